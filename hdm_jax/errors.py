@@ -1,0 +1,48 @@
+"""The exception for bad input, and the checks that many modules share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """A setting, argument or file that cannot be used. The message names the cause and the fix."""
+
+
+def suggestion(word: Any, known: Iterable[str]) -> str:
+    """Returns " Did you mean …?" if `word` looks like a misspelling of a known one."""
+    close = difflib.get_close_matches(str(word), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(
+            f"{name} must be one of {', '.join(choices)}; got {value!r}."
+            + suggestion(value, choices)
+        )
+
+
+def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> None:
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (is_integer and low <= value <= high):
+        valid = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise InputError(f"{name} must be a whole number {valid}; got {value!r}.")
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = math.inf, ends: str = "[]"
+) -> None:
+    """Requires a finite number in an interval whose `ends` are written as in "[0, 1)"."""
+    left, right = ends[0], ")" if high == math.inf else ends[1]
+    if not (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and (low <= float(value) if left == "[" else low < float(value))
+        and (float(value) <= high if right == "]" else float(value) < high)
+    ):
+        interval = f"{left}{low:g}, {high:g}{right}"
+        raise InputError(f"{name} must be a number in {interval}; got {value!r}.")
