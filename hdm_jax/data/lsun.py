@@ -1,0 +1,75 @@
+"""LSUN's LMDB folders, in which each value is one encoded image."""
+
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdm_jax.data.images import decode
+from hdm_jax.data.pixels import Shape
+from hdm_jax.data.source import digest, sample_indices
+from hdm_jax.errors import InputError
+
+DATA_FILE = "data.mdb"
+
+# lmdb refuses to open a database twice in a process, as the training and held-out parts would.
+_open_databases: weakref.WeakValueDictionary[tuple[int, int], Any] = weakref.WeakValueDictionary()
+
+
+class LmdbImages:
+    """The images of an LMDB folder, in key order. Only keys stay in memory."""
+
+    encoded = True
+    class_names: tuple[str, ...] = ()
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._database = _open_database(folder)
+        with self._database.begin() as transaction:
+            self._keys: list[bytes] = list(transaction.cursor().iternext(values=False))
+        if not self._keys:
+            raise InputError(f"data.source: the LMDB {folder} holds no images. Fetch it again.")
+        # The file's size would set the sample by how the database was written, not what it holds.
+        sample = sample_indices(len(self), len(self) * len(self._contents(0)))
+        self.fingerprint = digest(self._keys, map(self._contents, sample))
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def read(self, index: int, shape: Shape) -> tuple[np.ndarray, int]:
+        return decode(self._contents(index), shape), 0
+
+    def name(self, index: int) -> str:
+        return f"{self._folder}[{self._keys[index].decode(errors='backslashreplace')}]"
+
+    def _contents(self, index: int) -> bytes:
+        with self._database.begin() as transaction:
+            return transaction.get(self._keys[index])
+
+
+def missing_lsun(path: Path) -> FileNotFoundError:
+    return FileNotFoundError(
+        f"data.source: the LSUN folder {path} does not exist. Download {path.name}.zip as "
+        "https://github.com/fyu/lsun describes, unzip it, and pass "
+        f"--config.data.source=PATH/{path.name}."
+    )
+
+
+def _open_database(folder: Path) -> Any:
+    import lmdb
+
+    file = (folder / DATA_FILE).stat()
+    identity = file.st_dev, file.st_ino
+    damaged = f"data.source: the LMDB {folder} is truncated or damaged"
+    if (database := _open_databases.get(identity)) is None:
+        try:
+            # No lock, so that read-only disks work. No read-ahead, since access is random.
+            database = lmdb.open(str(folder), readonly=True, lock=False, readahead=False)
+        except lmdb.Error as error:
+            raise InputError(f"{damaged} ({error}). Unzip it again.") from None
+        _open_databases[identity] = database
+    # Reading past the end of a mapped file would kill the process with SIGBUS.
+    if file.st_size < (database.info()["last_pgno"] + 1) * database.stat()["psize"]:
+        raise InputError(f"{damaged} ({DATA_FILE} is too short). Unzip it again.")
+    return database
