@@ -1,3 +1,4 @@
+# mypy: disable-error-code="import-untyped"
 """Images held in one array: their layout, range of values and labels."""
 
 import logging

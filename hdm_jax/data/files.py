@@ -21,6 +21,7 @@ from hdm_jax.errors import InputError
 logger = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 2**30
+ENCRYPTED_FLAG, UTF8_FLAG = 0x1, 0x800  # bits of a zip member's header
 IMAGE_EXTENSIONS = {"jpg", "jpeg", "png", "webp", "bmp", "tif", "tiff", "gif"}
 TEXT_EXTENSIONS = {"txt", "json", "csv", "xml", "md"}
 UNSUPPORTED_EXTENSIONS = {"heic", "heif", "avif", "jxl", "jp2", "ppm", "pgm", "dng", "cr2", "nef"}
@@ -70,19 +71,20 @@ class Zip:
             raise InputError(
                 f"data.source: {path} is a truncated or damaged zip ({error}). Fetch it again."
             ) from None
-        if any(member.flag_bits & 1 for member in self._archive.infolist()):
+        self._members = {_member_name(member): member for member in self._archive.infolist()}
+        if any(member.flag_bits & ENCRYPTED_FLAG for member in self._members.values()):
             raise InputError(f"data.source: {path} is encrypted. Unzip it and give the folder.")
 
     def files(self) -> Iterator[tuple[str, int]]:
         """Yields each file's name and size."""
-        for member in self._archive.infolist():
-            if not member.is_dir() and not any(map(_is_clutter, member.filename.split("/"))):
-                yield member.filename, member.file_size
+        for name, member in self._members.items():
+            if not name.endswith("/") and not any(map(_is_clutter, name.split("/"))):
+                yield name, member.file_size
 
     @contextlib.contextmanager
     def open(self, name: str) -> Iterator[IO[bytes]]:
         # ZipFile counts its open members without a lock of its own.
-        with self._lock, self._archive.open(name) as member:
+        with self._lock, self._archive.open(self._members[name]) as member:
             yield member
 
 
@@ -101,9 +103,7 @@ class ImageFiles:
             )
         self._names = [name for name, _ in found]
         self._sizes = np.array([size for _, size in found])
-        # In sorted order, the folders that wrap every file are those of the first and the last.
-        shared = os.path.commonprefix([_portable(self._names[0]), _portable(self._names[-1])])
-        self._wrapper_length = shared.rfind("/") + 1
+        self._wrapper = _shared_folders(_portable(self._names[0]), _portable(self._names[-1]))
         self.class_names = self._find_classes()
         self._labels = {name: label for label, name in enumerate(self.class_names)}
         self.fingerprint = digest(
@@ -159,7 +159,7 @@ class ImageFiles:
         return tuple(sorted(folders))
 
     def _inner_name(self, name: str) -> str:
-        return _portable(name)[self._wrapper_length :]
+        return _portable(name).removeprefix(self._wrapper)
 
     def _class_folder(self, name: str) -> str:
         folder, slash, _ = self._inner_name(name).partition("/")
@@ -184,6 +184,25 @@ class ImageFiles:
             if images.may_be_temporary(error):
                 raise
             raise BadImageError(f"it cannot be read ({error})") from None
+
+
+def _shared_folders(first: str, last: str) -> str:
+    """The folders that wrap every name sorted from `first` to `last`, with a final slash."""
+    shared = ""
+    for folder in first.split("/")[:-1]:
+        if not last.startswith(f"{shared}{folder}/"):
+            break
+        shared += f"{folder}/"
+    return shared
+
+
+def _member_name(member: zipfile.ZipInfo) -> str:
+    """Undoes two habits of zip tools: UTF-8 names not marked as such, and backslashes."""
+    name = member.filename
+    if not member.flag_bits & UTF8_FLAG:
+        with contextlib.suppress(UnicodeError):
+            name = name.encode("cp437").decode()
+    return name.replace("\\", "/")
 
 
 def _is_clutter(name: str) -> bool:

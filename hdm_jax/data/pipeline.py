@@ -1,3 +1,4 @@
+# mypy: disable-error-code="import-untyped"
 """The endless stream of training batches.
 
 Shuffled epochs are laid end to end, and step s takes places [sB, (s + 1)B) of that sequence, for a

@@ -1,3 +1,4 @@
+# mypy: disable-error-code="import-untyped"
 """TensorFlow Datasets. Prepared data is read without TensorFlow, which only preparing needs."""
 
 import contextlib

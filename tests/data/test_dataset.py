@@ -1,0 +1,99 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hdm_jax
+from hdm_jax.data import open_dataset
+from hdm_jax.errors import InputError
+
+SHAPE = (2, 2, 1)
+
+
+def labels(dataset):
+    return [label for _, label in dataset]
+
+
+def test_indexing(numbered):
+    dataset = open_dataset(numbered(5), SHAPE)
+    image, label = dataset[-1]
+    assert (len(dataset), dataset.shape, label, type(label)) == (5, SHAPE, 4, int)
+    image[:] = 0
+    assert dataset[4][0].max() == 1
+    with pytest.raises(IndexError):
+        dataset[5]
+
+
+def test_the_papers_subset(numbered):
+    path = numbered(2000)
+    train, again, held_out, reseeded = (
+        open_dataset(path, SHAPE, subset=500, held_out=100, **options)
+        for options in ({}, {}, {"part": "held_out"}, {"subset_seed": 1})
+    )
+    assert (len(train), len(held_out)) == (400, 100)
+    assert len({*labels(train), *labels(held_out)}) == 500
+    assert labels(train) == labels(again) != labels(reseeded)
+    assert train.fingerprint == again.fingerprint
+    assert len({train.fingerprint, held_out.fingerprint, reseeded.fingerprint}) == 3
+
+
+def test_held_out_without_a_subset(numbered):
+    path = numbered(20)
+    train = open_dataset(path, SHAPE, held_out=5)
+    held_out = open_dataset(path, SHAPE, held_out=5, part="held_out")
+    assert len(held_out) == 5
+    assert sorted(labels(train) + labels(held_out)) == list(range(20))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"subset": 0}, r"data\.subset must be a whole number of at least 1"),
+        ({"subset": 11}, r"data\.subset, for a source of 10 images, .* from 1 to 10"),
+        ({"subset": 5, "held_out": 5}, r"data\.held_out .* from 0 to 4"),
+        ({"held_out": 10}, r"data\.held_out.* from 0 to 9"),
+        ({"subset_seed": -1}, r"data\.subset_seed"),
+        ({"part": "test"}, "part must be one of train, held_out"),
+        ({"part": "held_out"}, r"--config\.data\.held_out=COUNT"),
+        ({"split": "test"}, "has no splits"),
+        ({"value_range": 255}, r"data\.value_range must be \(low, high\)"),
+        ({"value_range": (1, 1)}, r"high end of data\.value_range"),
+        ({"value_range": (0, float("inf"))}, r"high end of data\.value_range"),
+    ],
+)
+def test_bad_settings(numbered, options, message):
+    with pytest.raises(InputError, match=message):
+        open_dataset(numbered(10), SHAPE, **options)
+
+
+@pytest.mark.parametrize("source", ["photos", "./photos", "my/photos", "a.zip", "~nobody_at_all/x"])
+def test_missing_source(source, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(
+        FileNotFoundError, match=r"does not exist\. Set --config\.data\.source=PATH"
+    ):
+        open_dataset(source, SHAPE)
+
+
+def test_unusable_source(tmp_path, flat_image):
+    with pytest.raises(InputError, match="holds no images"):
+        open_dataset(tmp_path, SHAPE)
+    (tmp_path / "one.png").write_bytes(flat_image(0))
+    with pytest.raises(InputError, match=r"one\.png is not a data set"):
+        open_dataset(tmp_path / "one.png", SHAPE)
+    for source in ("", None):
+        with pytest.raises(InputError, match=r"data\.source must be a name or path"):
+            open_dataset(source, SHAPE)
+
+
+def test_home_folder_expands(numbered, monkeypatch):
+    monkeypatch.setenv("HOME", str(numbered(3).parent))
+    assert len(open_dataset("~/numbered.npz", SHAPE)) == 3
+
+
+def test_import_is_light():
+    heavy = {"grain", "lmdb", "sklearn", "tensorflow", "tensorflow_datasets"}
+    script = f"import sys, hdm_jax.data; print(sorted({heavy} & set(sys.modules)))"
+    root = Path(hdm_jax.__file__).parent.parent
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=root).strip() == b"[]"
