@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -27,22 +26,27 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> None:
-    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (is_integer and low <= value <= high):
+    value = _plain(value)
+    if not (type(value) is int and low <= value <= high):
         valid = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise InputError(f"{name} must be a whole number {valid}; got {value!r}.")
 
 
 def check_number(
-    name: str, value: Any, low: float, high: float = math.inf, ends: str = "[]"
+    name: str, value: Any, low: float, high: float = math.inf, ends: str = "[]", why: str = ""
 ) -> None:
     """Requires a finite number in an interval whose `ends` are written as in "[0, 1)"."""
+    value = _plain(value)
     left, right = ends[0], ")" if high == math.inf else ends[1]
     if not (
-        isinstance(value, numbers.Real)
-        and not isinstance(value, bool)
-        and (low <= float(value) if left == "[" else low < float(value))
-        and (float(value) <= high if right == "]" else float(value) < high)
+        type(value) in (int, float)
+        and (low <= value if left == "[" else low < value)
+        and (value <= high if right == "]" else value < high)
     ):
         interval = f"{left}{low:g}, {high:g}{right}"
-        raise InputError(f"{name} must be a number in {interval}; got {value!r}.")
+        raise InputError(f"{name} must be a number in {interval}; got {value!r}. {why}".strip())
+
+
+def _plain(value: Any) -> Any:
+    """NumPy and JAX scalars as Python numbers."""
+    return value.item() if getattr(value, "shape", None) == () else value

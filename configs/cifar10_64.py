@@ -1,0 +1,15 @@
+"""CIFAR-10 enlarged to 64×64, as in the paper.
+
+For the paper's 400 training and 100 test images, set data.subset=500 and data.held_out=100.
+"""
+
+from ml_collections import ConfigDict
+
+from hdm_jax import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.image_size = 64
+    config.model.attention_levels = (2,)  # 16×16
+    return config

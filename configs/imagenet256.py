@@ -1,0 +1,16 @@
+"""Class-conditional ImageNet at 256×256.
+
+The paper gives only a size, 376M parameters. This is DDPM's U-Net, widened and deepened to match.
+For the paper's 800 training and 200 test images, set data.subset=1000 and data.held_out=200.
+"""
+
+from ml_collections import ConfigDict
+
+from hdm_jax import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("lsun_church")
+    config.data.source = "imagenet2012"
+    config.model.update(channels=192, multipliers=(1, 1, 2, 3, 4, 4), blocks=3, conditional=True)
+    return config

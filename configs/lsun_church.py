@@ -1,0 +1,16 @@
+"""LSUN's outdoor churches at 256×256, with DDPM's settings.
+
+For the paper's 400 training and 100 test images, set data.subset=500 and data.held_out=100.
+"""
+
+from ml_collections import ConfigDict
+
+from hdm_jax import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.update(source="church_outdoor_train_lmdb", image_size=256)
+    config.model.update(multipliers=(1, 1, 2, 2, 4, 4), attention_levels=(4,), dropout=0.0)
+    config.train.update(steps=1_200_000, batch_size=64, learning_rate=2e-5)
+    return config

@@ -1,0 +1,50 @@
+"""The command line: flags in, one call, results out. Only this package prints errors or exits."""
+
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jax
+from tqdm import tqdm
+
+from hdm_jax.cli import flags, runtime
+from hdm_jax.errors import InputError
+from hdm_jax.training.guards import Interrupted
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = flags.parse(sys.argv[1:] if argv is None else argv)
+    _show_messages()
+    try:
+        runtime.configure(args)
+        args.run(args)
+    except (InputError, OSError, FloatingPointError) as error:
+        sys.exit(f"Error: {error}")
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        sys.exit(
+            f"Error: the device ran out of memory ({str(error).splitlines()[0]}) To train, raise "
+            "--config.train.accumulate or set --config.model.remat=True. To sample, lower "
+            "--batch_size."
+        )
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Interrupted.", file=sys.stderr)
+        sys.exit(128 + (stop.signal_number if isinstance(stop, Interrupted) else signal.SIGINT))
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def _show_messages() -> None:
+    logger = logging.getLogger("hdm_jax")
+    logger.handlers, logger.propagate = [_Messages()], False
+    logger.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_, **__: logger.warning(message)
+    # Orbax logs a traceback for each failure that it also raises, and that we then explain.
+    logging.getLogger("absl").setLevel(logging.CRITICAL)

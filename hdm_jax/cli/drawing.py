@@ -1,0 +1,54 @@
+"""The `sample` command."""
+
+import argparse
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from hdm_jax import devices
+from hdm_jax.cli import paths
+from hdm_jax.errors import check_integer
+from hdm_jax.model.guidance import label_indices
+from hdm_jax.model.params import Params
+from hdm_jax.model.sampling import sample_batches
+from hdm_jax.model.storage import load
+from hdm_jax.pictures import image_grid, save_png, to_picture
+
+GRID_IMAGES = 100
+_SAMPLER_FLAGS = ("sampler", "steps", "spacing", "eta", "variance", "clip", "guidance", "batch_size")
+
+
+def sample_command(args: argparse.Namespace) -> None:
+    """Draw images from a trained model, as PNG files and a grid."""
+    if args.num is not None:
+        check_integer("--num", args.num, 1)
+    params, out = load(paths.workdir(args)), paths.output_folder(args, "generated")
+    labels = labels_in_turn(params, args.labels, args.num)
+    batches = sample_batches(params, num=args.num or 16, labels=labels, **sampler_options(args))
+
+    first_images = []
+    for index, image in enumerate(itertools.chain.from_iterable(batches)):
+        if devices.is_first_host():
+            save_png(to_picture(image), out / f"{index:06d}.png")
+        if index < GRID_IMAGES:
+            first_images.append(image)
+    if devices.is_first_host():
+        save_png(image_grid(first_images), out / "grid.png")
+        print(f"Images: {out}\nGrid:   {out / 'grid.png'}")
+
+
+def sampler_options(args: argparse.Namespace) -> dict[str, Any]:
+    check_integer("--seed", args.seed, 0, 2**31 - 1)
+    options = {name: getattr(args, name) for name in _SAMPLER_FLAGS}
+    return options | {"key": jax.random.key(args.seed), "progress": True}
+
+
+def labels_in_turn(params: Params, text: str | None, count: int | None) -> np.ndarray | None:
+    """The labels in `text`, repeated to make up `count`."""
+    if text is None:
+        return None
+    # A class name may itself hold a comma.
+    labels = label_indices(params.spec, [text] if text in params.class_names else text.split(","))
+    return np.resize(labels, count or len(labels))

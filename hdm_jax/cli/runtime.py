@@ -1,0 +1,66 @@
+"""Process-wide settings. The library leaves these to its caller; see docs/performance.md."""
+
+import argparse
+import os
+from pathlib import Path
+
+import jax
+
+from hdm_jax.errors import InputError, check_integer
+
+CACHE_BYTES = 4 * 2**30
+
+
+def configure(args: argparse.Namespace) -> None:
+    """Must run before JAX first touches a device. What the environment sets is left alone."""
+    tune_cpu()
+    _cache_compilations()
+    _join_hosts(args)
+
+
+def tune_cpu() -> None:
+    flags = os.environ.get("XLA_FLAGS", "")
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in flags
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # XLA runs many small operations on one core. Two devices, with half a batch each, use two.
+    if not chosen and (cores or 1) > 1:
+        jax.config.update("jax_num_cpu_devices", 2)
+    # By default XLA aborts when one CPU device waits 40 s for another, as after Ctrl-Z.
+    if "xla_cpu_collective" not in flags:
+        patience = " ".join(
+            f"--xla_cpu_collective_call_{action}_timeout_seconds=604800"
+            for action in ("warn_stuck", "terminate")
+        )
+        os.environ["XLA_FLAGS"] = f"{flags} {patience}".strip()
+
+
+def _cache_compilations() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hdm_jax", "jax")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:  # A read-only home costs time, and nothing else.
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+
+
+def _join_hosts(args: argparse.Namespace) -> None:
+    explicit = (args.coordinator, args.num_processes, args.process_id)
+    if all(value is None for value in explicit):
+        if args.distributed:
+            try:
+                jax.distributed.initialize()
+            except ValueError as error:
+                raise InputError(
+                    f"--distributed found no cluster ({error}) Give --coordinator, "
+                    "--num_processes and --process_id."
+                ) from None
+        return
+    if None in explicit:
+        raise InputError("Give --coordinator, --num_processes and --process_id together.")
+    if not args.coordinator.rpartition(":")[2].isdecimal():
+        raise InputError(f"--coordinator must be HOST:PORT; got {args.coordinator!r}.")
+    check_integer("--num_processes", args.num_processes, 1)
+    check_integer("--process_id", args.process_id, 0, args.num_processes - 1)
+    jax.distributed.initialize(*explicit, cluster_detection_method="deactivate")

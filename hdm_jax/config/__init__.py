@@ -1,0 +1,15 @@
+"""Every setting: its default, its valid values, and how files and flags change it."""
+
+from hdm_jax.config.defaults import default_config, flatten, image_shape
+from hdm_jax.config.files import load_config, override, shipped_configs
+from hdm_jax.config.validation import resolve
+
+__all__ = [
+    "default_config",
+    "flatten",
+    "image_shape",
+    "load_config",
+    "override",
+    "resolve",
+    "shipped_configs",
+]

@@ -1,0 +1,63 @@
+"""Eigenvectors of the five-point Laplacian Δ.
+
+Δ is a sum of second differences along the two axes, so its eigenvectors are products of one wave
+per axis. A wave of frequency ω has the −Δ eigenvalue 2 − 2cos ω, and the boundary picks the waves:
+
+    neumann        u₋₁ = u₁    ωₖ = πk/(L−1)        cos(ωₖ i)        DCT-I
+    neumann_cell   u₋₁ = u₀    ωₖ = πk/L            cos(ωₖ (i+½))    DCT-II
+    dirichlet      u₋₁ = 0     ωₖ = π(k+1)/(L+1)    sin(ωₖ (i+1))    DST-I
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hdm_jax.diffusion.arrays import Table
+
+BOUNDARIES = ("neumann", "neumann_cell", "dirichlet")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """The transform along one axis. `synthesis` has a wave in each column."""
+
+    analysis: Table
+    synthesis: Table
+
+
+def axis_modes(length: int, boundary: str) -> tuple[Axis, np.ndarray]:
+    """The transform along an axis, and each wave's eigenvalue of −Δ."""
+    k = np.arange(length)
+    i = k[:, None]
+    weights = np.ones((length, 1))
+    if boundary == "neumann":
+        omega = np.pi * k / (length - 1)
+        waves = np.cos(omega * i)
+        # DCT-I waves are orthogonal only when the two edge pixels count half.
+        weights[[0, -1]] = 0.5
+    elif boundary == "neumann_cell":
+        omega = np.pi * k / length
+        waves = np.cos(omega * (i + 0.5))
+    else:
+        omega = np.pi * (k + 1) / (length + 1)
+        waves = np.sin(omega * (i + 1))
+    waves /= np.sqrt((weights * waves**2).sum(axis=0))
+    return Axis(analysis=(weights * waves).T, synthesis=waves), 2 - 2 * np.cos(omega)
+
+
+def filter_modes(rows: Axis, columns: Axis, u: jax.Array, response: jax.Array) -> jax.Array:
+    """Multiplies each mode of the images `u` by its entry in `response`, `(…, height, width)`."""
+    planes = jnp.moveaxis(u, -1, -3)
+    modes = _transform(rows.analysis, columns.analysis, planes) * response[..., None, :, :]
+    return jnp.moveaxis(_transform(rows.synthesis, columns.synthesis, modes), -3, -1)
+
+
+def _transform(rows: Table, columns: Table, planes: jax.Array) -> jax.Array:
+    # GPUs and TPUs otherwise round the factors to 10 or 7 bits.
+    precision = jax.lax.Precision.HIGHEST
+    for matrix in (columns, rows):
+        planes = jnp.matmul(planes, jnp.asarray(matrix.T, planes.dtype), precision=precision).mT
+    return planes

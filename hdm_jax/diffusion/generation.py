@@ -1,0 +1,109 @@
+"""The scan that drives every sampler.
+
+Multiply Eq. 13 by Hᴺ⁻ⁿ, and vₙ = Hᴺ⁻ⁿuₙ is a plain DDPM process on the blurred image Hᴺu₀:
+
+    vₙ = √ᾱₙ Hᴺu₀ + √(1−ᾱₙ) e.
+
+So samplers step in v and know nothing of heat. It enters only in `estimate_clean`: the network
+sees uₙ = Hⁿ⁻ᴺvₙ, and pixels are corrected in û₀ = H⁻ᴺv̂₀, since that does not commute with H.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from hdm_jax.diffusion.arrays import image_keys, image_noise
+from hdm_jax.diffusion.operator import apply_heat
+from hdm_jax.diffusion.process import HeatProcess
+from hdm_jax.diffusion.samplers import Estimate, Step, sampler_step
+from hdm_jax.diffusion.spacing import sampling_steps
+from hdm_jax.errors import InputError
+
+# (uₙ, n) → ê. Samplers pass a scalar n.
+Denoiser = Callable[[jax.Array, jax.Array], jax.Array]
+Correction = Callable[[jax.Array], jax.Array]
+
+
+def generate(
+    process: HeatProcess,
+    denoiser: Denoiser,
+    key: jax.Array,
+    shape: tuple[int, ...],
+    sampler: str = "ddpm",
+    steps: int | None = None,
+    clip: bool = True,
+    *,
+    spacing: str = "quadratic",
+    eta: float = 0.0,
+    variance: str = "posterior",
+    indices: ArrayLike | None = None,
+    trajectory: bool = False,
+) -> jax.Array:
+    """Draws images of `shape` = (batch, height, width, channels). The defaults are Algorithm 2.
+
+    Args:
+      denoiser: Maps uₙ and the scalar n to the predicted noise ê.
+      sampler: "ddpm", "ddim" or "dpm++".
+      steps: The number of calls to `denoiser`, from 1 to N. The default is N.
+      clip: Whether to clip each estimate û₀ to [-1, 1].
+      spacing: Where the steps fall: "uniform", "quadratic" or "logsnr".
+      eta: DDIM's share of fresh noise, from 0 to 1.
+      variance: Of the "ddpm" sampler: "posterior" for β̃ₙ, or "beta" for βₙ.
+      indices: A number for each image, by default 0, 1, …. An image depends on this and `key` only.
+      trajectory: Return every uₙ that the denoiser saw and then u₀, along a new first axis.
+    """
+    if len(shape) != 4:
+        raise InputError(f"shape must be (batch, height, width, channels); got {shape}.")
+    step = sampler_step(sampler, eta, variance)
+    visits = sampling_steps(process, process.num_steps if steps is None else steps, spacing)
+    keys = image_keys(key, jnp.arange(shape[0]) if indices is None else indices)
+    v_N = image_noise(keys, 0, tuple(shape[1:]))
+    correct = clip_pixels if clip else None
+    u0, path = run_sampler(process, denoiser, step, keys, v_N, visits, correct, trajectory)
+    return u0 if path is None else jnp.concatenate([path, u0[None]])
+
+
+def run_sampler(
+    process: HeatProcess,
+    denoiser: Denoiser,
+    step: Step,
+    keys: jax.Array,
+    v: jax.Array,
+    visits: jax.Array,
+    correct: Correction | None,
+    record: bool = False,
+) -> tuple[jax.Array, jax.Array | None]:
+    """Takes `v` from `visits[0]` to the end. Returns the last û₀ and, to `record`, each uₙ."""
+    Carry = tuple[jax.Array, Estimate, jax.Array]
+
+    def advance(carry: Carry, move: tuple[jax.Array, ...]) -> tuple[Carry, jax.Array | None]:
+        (v, previous, _), (n, next_n) = carry, move
+        u_n = apply_heat(process.H, v, n - process.num_steps) if record else None
+        estimate, u0 = estimate_clean(process, denoiser, v, n, correct)
+        v = step(v, estimate, previous, process.level(next_n), image_noise(keys, n, v.shape[1:]))
+        return (v, estimate, u0), u_n
+
+    blank = jnp.zeros_like(v)
+    start = (v, Estimate(blank, process.level(visits[0])), blank)
+    (_, _, u0), path = jax.lax.scan(advance, start, (visits, jnp.append(visits[1:], 0)))
+    return u0, path
+
+
+def estimate_clean(
+    process: HeatProcess, denoiser: Denoiser, v: jax.Array, n: jax.Array, correct: Correction | None
+) -> tuple[Estimate, jax.Array]:
+    """One network call. Returns the clean estimate in both coordinates: v̂₀ and û₀."""
+    H, N, now = process.H, process.num_steps, process.level(n)
+    noise_hat = denoiser(apply_heat(H, v, n - N), n)
+    v0 = (v - now.noise * noise_hat) / now.signal
+    u0 = apply_heat(H, v0, -N)
+    if correct is not None:
+        u0 = correct(u0)
+        v0 = apply_heat(H, u0, N)
+    return Estimate(v0, now), u0
+
+
+def clip_pixels(u0: jax.Array) -> jax.Array:
+    return jnp.clip(u0, -1, 1)

@@ -1,0 +1,38 @@
+"""Training losses. Each returns one value per image, averaged over its pixels."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from hdm_jax.diffusion.operator import apply_heat
+from hdm_jax.diffusion.process import HeatProcess
+
+
+def simple_loss(
+    process: HeatProcess, n: jax.Array, noise: jax.Array, noise_hat: jax.Array
+) -> jax.Array:
+    """DDPM's unweighted ‖e − ê‖²."""
+    return _mean_square(noise - noise_hat)
+
+
+def elbo_loss(
+    process: HeatProcess, n: jax.Array, noise: jax.Array, noise_hat: jax.Array
+) -> jax.Array:
+    """Algorithm 1: (e − ê)ᵀ DₙᵀΣₙ⁻¹Dₙ (e − ê).
+
+    For n ≥ 2 the powers of H cancel, leaving βₙ / (αₙ(1−ᾱₙ₋₁)). At n = 1 the paper sets Σ₁ = I,
+    which leaves (β₁/α₁) ‖H⁻ᴺ(e − ê)‖².
+    """
+    before = process.level(n - 1)
+    step = process.level(n).since(before)
+    weight = step.variance / step.signal**2 / jnp.where(n == 1, 1, before.variance)
+    power = jnp.where(n == 1, -process.num_steps, 0)
+    return weight * _mean_square(apply_heat(process.H, noise - noise_hat, power))
+
+
+def _mean_square(images: jax.Array) -> jax.Array:
+    return jnp.mean(images**2, axis=(-3, -2, -1))
+
+
+LOSSES: dict[str, Callable[..., jax.Array]] = {"simple": simple_loss, "elbo": elbo_loss}

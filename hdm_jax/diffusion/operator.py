@@ -1,0 +1,103 @@
+"""The heat operator A = S⁻¹T of Eq. 11, held as its eigenvalues.
+
+S = I − (1−θ)KΔ and T = I + θKΔ share the eigenvectors of Δ. On a mode where −Δ is μ ∈ [0, 8],
+
+    λ = (1 − θKμ) / (1 + (1−θ)Kμ),
+
+which is positive for K < 1/(8θ). Then Aᵖ exists for every real p, and multiplies the mode by λᵖ.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from hdm_jax.diffusion.arrays import Table, as_float, is_traced, per_image
+from hdm_jax.diffusion.bases import BOUNDARIES, Axis, axis_modes, filter_modes
+from hdm_jax.errors import InputError, check_choice, check_integer, check_number
+
+MAX_SIDE = 8192
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HeatOperator:
+    """A matrix on images, as a transform per axis and log λ for each pair of frequencies."""
+
+    rows: Axis
+    columns: Axis
+    log_eigenvalues: Table
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.log_eigenvalues.shape
+
+
+def heat_operator(
+    shape: tuple[int, int], K: float = 0.095, theta: float = 0.5, boundary: str = "neumann"
+) -> HeatOperator:
+    """One step A of the heat equation on images of `shape` = (height, width).
+
+    Args:
+      K: Diffusion number κτ/Δ², from 0 up to but excluding 1/(8θ).
+      theta: Weight of the explicit scheme. 1 is explicit, ½ Crank–Nicolson, 0 implicit.
+      boundary: "neumann" (the paper's), "neumann_cell" or "dirichlet".
+
+    >>> op = heat_operator((32, 32))
+    >>> print(f"{np.exp(op.log_eigenvalues.min()):.3f}")
+    0.449
+    """
+    check_scheme(shape, K, theta, boundary)
+    rows, row_mu = axis_modes(shape[0], boundary)
+    columns, column_mu = axis_modes(shape[1], boundary)
+    mu = row_mu[:, None] + column_mu
+    if is_traced(K, theta):
+        xp = jnp
+    else:
+        xp, K, theta = np, float(K), float(theta)
+    return HeatOperator(rows, columns, xp.log1p(-theta * K * mu) - xp.log1p((1 - theta) * K * mu))
+
+
+def apply_heat(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
+    """Aᵖu for any real `power`: a scalar, or one per image. Negative powers sharpen.
+
+    >>> op = heat_operator((4, 6))
+    >>> u = jnp.arange(24.0).reshape(1, 4, 6, 1)
+    >>> bool(jnp.allclose(apply_heat(op, apply_heat(op, u, 2.5), -2.5), u, atol=1e-4))
+    True
+    """
+    u = as_float(u)
+    if u.shape[-3:-1] != op.shape:
+        raise InputError(
+            f"Expected images of shape (batch, {op.shape[0]}, {op.shape[1]}, channels), to match "
+            f"the heat operator; got {u.shape}."
+        )
+    response = jnp.exp(per_image(power, u)[..., 0] * jnp.asarray(op.log_eigenvalues, u.dtype))
+    return filter_modes(op.rows, op.columns, u, response)
+
+
+def K_from_gamma(gamma: float) -> float:
+    """The K at which heat travels `gamma` pixels a step: γ²/2d in d = 2 dimensions.
+
+    >>> K_from_gamma(0.5)
+    0.0625
+    """
+    check_number("gamma", gamma, 0)
+    return gamma**2 / 4
+
+
+def check_scheme(shape: tuple[int, int], K: float, theta: float, boundary: str) -> None:
+    if np.shape(shape) != (2,):
+        raise InputError(f"shape must be (height, width); got {shape!r}.")
+    check_integer("The image height", shape[0], 2, MAX_SIDE)
+    check_integer("The image width", shape[1], 2, MAX_SIDE)
+    check_choice("heat.boundary", boundary, BOUNDARIES)
+    if is_traced(K, theta):
+        return
+    check_number("heat.theta", theta, 0, 1)
+    limit = 1 / (8 * theta) if theta else math.inf
+    why = f"K must stay below 1/(8θ), here with θ = {theta:g}, to keep A's eigenvalues positive."
+    check_number("heat.K", K, 0, limit, "[)", why if theta else "")

@@ -1,0 +1,142 @@
+"""The forward and reverse processes.
+
+The paper applies A at each of N steps, which overflows. We spread T = `heat_steps` applications
+over the N steps, so its equations hold with H = A^(T/N) in place of A:
+
+    uₙ = √αₙ H uₙ₋₁ + √βₙ Hⁿ⁻ᴺ ε                                         (Eq. 12)
+
+Every matrix that follows from this is a scalar times a power of H.
+"""
+
+import dataclasses
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from hdm_jax.diffusion.arrays import Table, as_float, is_traced, per_image
+from hdm_jax.diffusion.operator import HeatOperator, apply_heat
+from hdm_jax.diffusion.schedules import Level, beta_schedule
+from hdm_jax.errors import InputError, check_number
+
+WARNING_GAIN = 10
+REFUSED_GAIN = 10_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HeatProcess:
+    """The heat H of one step, and log ᾱₙ for n = 0 … N."""
+
+    H: HeatOperator
+    log_alpha_bars: Table
+
+    @property
+    def num_steps(self) -> int:
+        return self.log_alpha_bars.shape[-1] - 1
+
+    @property
+    def gain(self) -> Table:
+        """The largest eigenvalue of H⁻ᴺ: how much the finest detail of the noise is amplified."""
+        return jnp.exp(-self.num_steps * self.H.log_eigenvalues.min())
+
+    def level(self, n: ArrayLike) -> Level:
+        return Level(jnp.asarray(self.log_alpha_bars)[n])
+
+
+def heat_process(
+    op: HeatOperator,
+    num_steps: int = 1000,
+    heat_steps: float = 1.0,
+    max_gain: float | None = None,
+    beta_start: float = 1e-4,
+    beta_end: float = 0.02,
+    schedule: str = "linear",
+) -> HeatProcess:
+    """A diffusion of N = `num_steps` steps, which together apply A `heat_steps` times.
+
+    `heat_steps=0` is DDPM, and `heat_steps=num_steps` is the paper to the letter. `max_gain` floors
+    the eigenvalues of Hᴺ at its reciprocal. A gain above 10 warns, and one above 10⁴ is refused.
+
+    >>> from hdm_jax import heat_operator
+    >>> print(f"{heat_process(heat_operator((32, 32))).gain:.1f}")
+    2.2
+    """
+    betas = beta_schedule(schedule, num_steps, beta_start, beta_end)
+    traced = is_traced(op, heat_steps, max_gain)
+    xp = jnp if traced else np
+    if not traced:
+        check_number("heat.steps", heat_steps, 0)
+        if max_gain is not None:
+            check_number("heat.max_gain", max_gain, 1)
+    log_total = heat_steps * op.log_eigenvalues
+    if max_gain is not None:
+        log_total = xp.maximum(log_total, -xp.log(max_gain))
+    if not traced:
+        _check_gain(-float(log_total.min()), -float(op.log_eigenvalues.min()), heat_steps)
+    H = dataclasses.replace(op, log_eigenvalues=log_total / num_steps)
+    return HeatProcess(H, np.append(0.0, np.cumsum(np.log1p(-betas))))
+
+
+def diffuse(process: HeatProcess, u0: ArrayLike, n: ArrayLike, noise: ArrayLike) -> jax.Array:
+    """Eq. 13: uₙ = √ᾱₙ Hⁿ u₀ + √(1−ᾱₙ) Hⁿ⁻ᴺ e."""
+    u0, n = as_float(u0), _checked_step(process, n, first=0)
+    H, N, now = process.H, process.num_steps, process.level(n)
+    signal = per_image(now.signal, u0) * apply_heat(H, u0, n)
+    return signal + per_image(now.noise, u0) * apply_heat(H, noise, n - N)
+
+
+def clean_estimate(
+    process: HeatProcess, u_n: ArrayLike, n: ArrayLike, noise_hat: ArrayLike
+) -> jax.Array:
+    """Eq. 13 solved for the image: û₀ = (H⁻ⁿ uₙ − √(1−ᾱₙ) H⁻ᴺ ê) / √ᾱₙ."""
+    u_n, n = as_float(u_n), _checked_step(process, n, first=0)
+    H, N, now = process.H, process.num_steps, process.level(n)
+    signal = apply_heat(H, u_n, -n) - per_image(now.noise, u_n) * apply_heat(H, noise_hat, -N)
+    return signal / per_image(now.signal, u_n)
+
+
+def reverse_step(
+    process: HeatProcess, u_n: ArrayLike, n: ArrayLike, noise_hat: ArrayLike, z: ArrayLike
+) -> jax.Array:
+    """Eq. 19 and line 5 of Algorithm 2: uₙ₋₁ = Cₙ uₙ + Dₙ ê + Lₙ z, with
+
+        Cₙ = H⁻¹ / √αₙ,    Dₙ = −βₙ / √(αₙ(1−ᾱₙ)) Hⁿ⁻¹⁻ᴺ,    Lₙ = √β̃ₙ Hⁿ⁻¹⁻ᴺ.
+
+    Lₙ Lₙᵀ = Σₙ, so nothing is factorised. β̃₁ = 0, so the last step returns the mean.
+    """
+    u_n, n = as_float(u_n), _checked_step(process, n, first=1)
+    H, N = process.H, process.num_steps
+    now, before = process.level(n), process.level(n - 1)
+    step = now.since(before)
+    c = per_image(1 / step.signal, u_n)
+    d = per_image(-step.variance / (step.signal * now.noise), u_n)
+    spread = per_image(step.noise * before.noise / now.noise, u_n)
+    return c * apply_heat(H, u_n, -1) + apply_heat(H, d * noise_hat + spread * z, n - 1 - N)
+
+
+def _checked_step(process: HeatProcess, n: ArrayLike, first: int) -> jax.Array:
+    # JAX would clamp an index that is out of range, without a word.
+    known = None if is_traced(n) else np.asarray(n)
+    is_whole = jnp.issubdtype(jnp.asarray(n).dtype, jnp.integer)
+    if not is_whole or (known is not None and np.any((known < first) | (known > process.num_steps))):
+        raise InputError(f"n must be whole numbers from {first} to {process.num_steps}; got {n}.")
+    return jnp.asarray(n, jnp.int32)
+
+
+def _check_gain(log_gain: float, log_gain_of_A: float, heat_steps: float) -> None:
+    if log_gain <= math.log(WARNING_GAIN) + 1e-9:
+        return
+    gain = f"{math.exp(log_gain):,.0f}" if log_gain < 15 else f"10^{log_gain / math.log(10):.4g}"
+    safe_steps = math.floor(100 * math.log(WARNING_GAIN) / log_gain_of_A) / 100
+    cause = f"heat.steps={heat_steps:g} amplifies fine detail by a gain of {gain}"
+    fix = (
+        f"For a gain of at most {WARNING_GAIN}, use heat.steps={safe_steps:g} or less, a smaller "
+        f"heat.K, or heat.max_gain={WARNING_GAIN} or less."
+    )
+    if log_gain > math.log(REFUSED_GAIN) + 1e-9:
+        raise InputError(f"The gain is too large: {cause}; the limit is {REFUSED_GAIN:,}. {fix}")
+    warnings.warn(f"Expect poor samples: {cause}. {fix}", stacklevel=3)

@@ -1,0 +1,24 @@
+"""Ancestral sampling: the paper's Algorithm 2, over one step or several.
+
+From level n to an earlier level m, with α = ᾱₙ/ᾱₘ and β = 1 − α, Eq. 15 becomes
+
+    vₘ = (√ᾱₘ β v̂₀ + √α (1−ᾱₘ) vₙ) / (1−ᾱₙ) + σ z.
+"""
+
+import jax
+
+from hdm_jax.diffusion.samplers.step import Estimate
+from hdm_jax.diffusion.schedules import Level
+
+VARIANCES = ("posterior", "beta")
+
+
+def ancestral_step(
+    v: jax.Array, estimate: Estimate, previous: Estimate, to: Level, z: jax.Array, variance: str
+) -> jax.Array:
+    """Weak order 1. σ² is β̃ = β(1−ᾱₘ)/(1−ᾱₙ) for "posterior", as in the paper, or else β."""
+    v0, now = estimate
+    jump = now.since(to)
+    mean = (to.signal * jump.variance * v0 + jump.signal * to.variance * v) / now.variance
+    sigma = jump.noise * to.noise / now.noise if variance == "posterior" else jump.noise
+    return mean + sigma * z

@@ -1,0 +1,27 @@
+"""DPM-Solver++(2M) (Lu et al., 2022).
+
+DDIM holds v̂₀ fixed over a step. This extrapolates it to the middle of the step, linearly in
+log-SNR, from the last two estimates. With h the length of this step and h′ of the one before,
+
+    v̄₀ = v̂₀ + h/(2h′) (v̂₀ − v̂₀′).
+"""
+
+import jax
+import jax.numpy as jnp
+
+from hdm_jax.diffusion.samplers.ddim import ddim_step
+from hdm_jax.diffusion.samplers.step import Estimate
+from hdm_jax.diffusion.schedules import Level
+
+
+def dpm_solver_step(
+    v: jax.Array, estimate: Estimate, previous: Estimate, to: Level, z: jax.Array
+) -> jax.Array:
+    """Order 2, and deterministic."""
+    v0, now = estimate
+    # The first step has no history, and the last is infinitely long: both stay first order.
+    has_history = previous.level.log_alpha_bar < now.log_alpha_bar
+    ratio = (to.log_snr - now.log_snr) / (now.log_snr - previous.level.log_snr)
+    ratio = jnp.where(has_history & (to.variance > 0), ratio, 0)
+    midpoint = Estimate(v0 + ratio / 2 * (v0 - previous.v0), now)
+    return ddim_step(v, midpoint, previous, to, z, eta=0)

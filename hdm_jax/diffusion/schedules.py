@@ -1,0 +1,55 @@
+"""Noise schedules β₁ … β_N, and the noise level that each step reaches."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hdm_jax.errors import check_choice, check_integer, check_number
+
+SCHEDULES = ("linear", "cosine")
+MAX_STEPS = 100_000
+
+
+class Level(NamedTuple):
+    """A noise level, held as log ᾱ so that ᾱ and 1 − ᾱ both keep their precision in float32."""
+
+    log_alpha_bar: jax.Array
+
+    @property
+    def signal(self) -> jax.Array:
+        """√ᾱ"""
+        return jnp.exp(self.log_alpha_bar / 2)
+
+    @property
+    def variance(self) -> jax.Array:
+        """1 − ᾱ"""
+        return -jnp.expm1(self.log_alpha_bar)
+
+    @property
+    def noise(self) -> jax.Array:
+        """√(1 − ᾱ)"""
+        return jnp.sqrt(self.variance)
+
+    @property
+    def log_snr(self) -> jax.Array:
+        """log(ᾱ / (1 − ᾱ))"""
+        return self.log_alpha_bar - jnp.log(self.variance)
+
+    def since(self, earlier: "Level") -> "Level":
+        """What takes the `earlier` level to this one. Over one step, its variance is βₙ."""
+        return Level(self.log_alpha_bar - earlier.log_alpha_bar)
+
+
+def beta_schedule(name: str, num_steps: int, beta_start: float, beta_end: float) -> np.ndarray:
+    """DDPM's "linear" schedule, or Nichol and Dhariwal's "cosine", which ignores the two ends."""
+    check_choice("diffusion.schedule", name, SCHEDULES)
+    check_integer("diffusion.num_steps", num_steps, 1, MAX_STEPS)
+    check_number("diffusion.beta_start", beta_start, 0, 1, "()")
+    check_number("diffusion.beta_end", beta_end, beta_start, 1, "[)")
+    if name == "linear":
+        return np.linspace(float(beta_start), float(beta_end), num_steps)
+    offset = 0.008
+    alpha_bar = np.cos(np.pi / 2 * (np.linspace(0, 1, num_steps + 1) + offset) / (1 + offset)) ** 2
+    return np.minimum(1 - alpha_bar[1:] / alpha_bar[:-1], 0.999)

@@ -1,0 +1,1 @@
+"""Trained models, on images in [0, 1]."""

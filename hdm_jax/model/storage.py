@@ -1,0 +1,72 @@
+"""Opening and exporting models."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hdm_jax import checkpoints, devices
+from hdm_jax.config import resolve
+from hdm_jax.errors import InputError, check_choice
+from hdm_jax.model.params import ModelSpec, Params
+
+BUNDLED = Path(__file__).parents[1] / "bundled"
+
+
+def bundled_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.npz"))}
+
+
+def load(workdir: str | os.PathLike[str]) -> Params:
+    """Opens a work folder's latest checkpoint, an exported file, or a bundled model by name.
+
+    A work folder of the same name as a bundled model comes first.
+    """
+    path, bundled = Path(workdir).expanduser(), bundled_models().get(os.fspath(workdir))
+    if bundled and not checkpoints.saved_steps(path):
+        path = bundled
+    return _load_export(path) if path.is_file() else _load_run(path)
+
+
+def export(params: Params, path: str | os.PathLike[str], dtype: str = "float32") -> None:
+    """Writes the weights and their description as one file, which `load` opens.
+
+    "float16" halves the file, and rounds each weight to three digits.
+    """
+    check_choice("dtype", dtype, ("float32", "float16"))
+    with np.errstate(over="ignore"):
+        weights = jax.tree.map(lambda weight: np.asarray(weight).astype(dtype), params.weights)
+    if not all(np.isfinite(weight).all() for weight in jax.tree.leaves(weights)):
+        raise InputError(f"Some weights are not finite in {dtype}. Export them as float32.")
+    description = checkpoints.Description(params.config.to_dict(), params.class_names)
+    checkpoints.write_export(Path(path).expanduser(), description, weights)
+
+
+def _spec(description: checkpoints.Description) -> ModelSpec:
+    return ModelSpec(resolve(description.config), description.class_names)
+
+
+def _load_run(workdir: Path) -> Params:
+    def targets(description: checkpoints.Description) -> dict[str, Any]:
+        # On one host the weights stay on one device, as any new array does.
+        sharding = (
+            devices.replicated(devices.make_mesh())
+            if jax.process_count() > 1
+            else jax.sharding.SingleDeviceSharding(jax.devices()[0])
+        )
+        shapes = _spec(description).weight_shapes
+        return {"ema": jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes)}
+
+    checkpoint = checkpoints.read_latest(workdir, targets)
+    return Params(devices.release(checkpoint.trees["ema"]), _spec(checkpoint.description))
+
+
+def _load_export(path: Path) -> Params:
+    description, weights = checkpoints.read_export(path)
+    spec = _spec(description)
+    if jax.tree.map(np.shape, weights) != jax.tree.map(np.shape, spec.weight_shapes):
+        raise InputError(f"The weights in {path} do not fit its own config. Export it again.")
+    return Params(jax.tree.map(lambda w: jax.device_put(w.astype(jnp.float32)), weights), spec)

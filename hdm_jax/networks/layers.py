@@ -1,0 +1,64 @@
+"""The blocks of DDPM's U-Net. Weights are float32, and `dtype` is the type of the activations."""
+
+import functools
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from hdm_jax.networks.convolutions import Conv
+from hdm_jax.networks.norm import GroupNorm
+
+glorot = nn.initializers.glorot_uniform()
+# A block's last layer starts at zero, so that the block starts as the identity.
+zeros = nn.initializers.zeros
+Dense = functools.partial(nn.Dense, kernel_init=glorot)
+
+
+def step_embedding(n: jax.Array, features: int) -> jax.Array:
+    """Sines and cosines of the step `n`, which counts from 1."""
+    frequencies = jnp.exp(jnp.linspace(0.0, -math.log(10_000), features // 2))
+    angles = (n - 1).astype(jnp.float32)[:, None] * frequencies
+    return jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], axis=-1)
+
+
+class ResidualBlock(nn.Module):
+    features: int
+    groups: int
+    dropout: float
+    dtype: DTypeLike
+
+    @nn.compact
+    def __call__(self, x: jax.Array, context: jax.Array, train: bool) -> jax.Array:
+        h = nn.silu(GroupNorm(self.groups, name="norm1")(x))
+        h = Conv(self.features, self.dtype, glorot, name="conv1")(h)
+        h += Dense(self.features, dtype=self.dtype, name="context")(context)[:, None, None]
+        h = nn.silu(GroupNorm(self.groups, name="norm2")(h))
+        h = nn.Dropout(self.dropout, deterministic=not train)(h)
+        h = Conv(self.features, self.dtype, zeros, name="conv2")(h)
+        if x.shape[-1] != self.features:
+            x = Dense(self.features, dtype=self.dtype, name="shortcut")(x)
+        return x + h
+
+
+class AttentionBlock(nn.Module):
+    heads: int
+    groups: int
+    dtype: DTypeLike
+    cudnn: bool = False
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        batch, height, width, features = x.shape
+        dense = functools.partial(Dense, features, dtype=self.dtype)
+        h = GroupNorm(self.groups, name="norm")(x)
+        query, key, value = (
+            dense(name=name)(h).reshape(batch, height * width, self.heads, -1)
+            for name in ("query", "key", "value")
+        )
+        h = jax.nn.dot_product_attention(
+            query, key, value, implementation="cudnn" if self.cudnn else None
+        )
+        return x + dense(kernel_init=zeros, name="out")(h.reshape(x.shape))

@@ -1,0 +1,32 @@
+"""Group normalisation, arranged to pass over the activations as few times as possible."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+
+class GroupNorm(nn.Module):
+    """`nn.GroupNorm` as one scale and shift per channel, computed in float32.
+
+    Pixels are summed first and channels grouped afterwards, so that every large operation runs
+    along whole, contiguous rows of channels.
+    """
+
+    groups: int
+    epsilon: float = 1e-6
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        batch, _, _, features = x.shape
+        scale = self.param("scale", nn.initializers.ones, (features,))
+        bias = self.param("bias", nn.initializers.zeros, (features,))
+
+        def group_mean(values: jax.Array) -> jax.Array:
+            means = values.mean(axis=(1, 2)).reshape(batch, self.groups, -1).mean(axis=-1)
+            return means.repeat(features // self.groups, axis=-1)[:, None, None]
+
+        y = x.astype(jnp.float32)
+        mean = group_mean(y)
+        variance = jnp.maximum(group_mean(y * y) - mean**2, 0)
+        gain = scale * jax.lax.rsqrt(variance + self.epsilon)
+        return (y * gain + (bias - mean * gain)).astype(x.dtype)

@@ -1,0 +1,99 @@
+"""DDPM's U-Net (Ho, Jain and Abbeel, 2020), with an optional class embedding."""
+
+import functools
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from hdm_jax.networks.convolutions import Conv
+from hdm_jax.networks.layers import (
+    AttentionBlock,
+    Dense,
+    ResidualBlock,
+    glorot,
+    step_embedding,
+    zeros,
+)
+from hdm_jax.networks.norm import GroupNorm
+
+
+class UNet(nn.Module):
+    """Predicts the noise in images `(batch, height, width, channels)`. Defaults are CIFAR-10's.
+
+    Attributes:
+      channels: Features at the first level.
+      multipliers: Features at each level, in units of `channels`. Each level halves the image.
+      blocks: Residual blocks a level.
+      attention_levels: Levels with self-attention, from 0. The middle always has it.
+      num_classes: 0 for an unconditional network. The label `num_classes` means "no class".
+      dtype: Type of the activations. Weights, norms and the result are always float32.
+      remat: Recompute each block in the backward pass instead of storing its activations.
+      cudnn_attention: Ask for cuDNN's flash kernel instead of leaving attention to XLA.
+    """
+
+    channels: int = 128
+    multipliers: tuple[int, ...] = (1, 2, 2, 2)
+    blocks: int = 2
+    attention_levels: tuple[int, ...] = (1,)
+    heads: int = 1
+    groups: int = 32
+    dropout: float = 0.1
+    num_classes: int = 0
+    dtype: str = "float32"
+    remat: bool = False
+    cudnn_attention: bool = False
+
+    @nn.compact
+    def __call__(
+        self, x: jax.Array, n: jax.Array, labels: jax.Array | None = None, train: bool = False
+    ) -> jax.Array:
+        dtype = jnp.dtype(self.dtype)
+        downsample = functools.partial(nn.Conv, strides=2, kernel_init=glorot, dtype=dtype)
+        residual = nn.remat(ResidualBlock, static_argnums=(3,)) if self.remat else ResidualBlock
+        attention = nn.remat(AttentionBlock) if self.remat else AttentionBlock
+        context = self.embed(jnp.atleast_1d(n), labels)
+
+        def block(h: jax.Array, level: int, name: str, attend: bool) -> jax.Array:
+            features = self.channels * self.multipliers[level]
+            h = residual(features, self.groups, self.dropout, dtype, name=name)(h, context, train)
+            if attend:
+                h = attention(
+                    self.heads, self.groups, dtype, self.cudnn_attention, name=f"{name}_attention"
+                )(h)
+            return h
+
+        last = len(self.multipliers) - 1
+        h = Conv(self.channels, dtype, glorot, name="input")(x)
+        skips = [h]
+        for level in range(last + 1):
+            for i in range(self.blocks):
+                h = block(h, level, f"down{level}_{i}", level in self.attention_levels)
+                skips.append(h)
+            if level < last:
+                h = downsample(h.shape[-1], (3, 3), name=f"downsample{level}")(h)
+                skips.append(h)
+
+        h = block(h, last, "middle_0", attend=True)
+        h = block(h, last, "middle_1", attend=False)
+
+        for level in range(last, -1, -1):
+            for i in range(self.blocks + 1):
+                h = jnp.concatenate([h, skips.pop()], axis=-1)
+                h = block(h, level, f"up{level}_{i}", level in self.attention_levels)
+            if level > 0:
+                h = Conv(h.shape[-1], dtype, glorot, upsample=True, name=f"upsample{level}")(h)
+
+        h = nn.silu(GroupNorm(self.groups, name="output_norm")(h))
+        return Conv(x.shape[-1], dtype, zeros, name="output")(h).astype(jnp.float32)
+
+    @nn.nowrap
+    def embed(self, n: jax.Array, labels: jax.Array | None) -> jax.Array:
+        """The vector that tells every residual block the step and the class."""
+        width = 4 * self.channels
+        h = Dense(width, name="step1")(step_embedding(n, self.channels))
+        h = Dense(width, name="step2")(nn.silu(h))
+        if self.num_classes:
+            labels = jnp.full(1, self.num_classes) if labels is None else labels
+            h += nn.Embed(self.num_classes + 1, width, name="label")(labels)
+        return nn.silu(h)

@@ -1,0 +1,51 @@
+"""Images in [0, 1] as pictures to look at."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from hdm_jax.errors import InputError, check_integer
+from hdm_jax.files import replacing
+
+# Smaller images are enlarged in a grid, by a whole factor.
+SMALLEST_TILE = 48
+GAP = 2
+
+
+def to_picture(image: ArrayLike) -> Image.Image:
+    """One `(height, width, channels)` image in [0, 1] as an 8-bit Pillow image."""
+    pixels = np.round(np.clip(np.asarray(image), 0, 1) * 255).astype(np.uint8)
+    return Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+
+
+def image_grid(images: ArrayLike, columns: int | None = None) -> Image.Image:
+    """Tiles `(count, height, width, channels)` images in [0, 1]. A notebook displays the result.
+
+    >>> image_grid(np.zeros((6, 64, 64, 3)), columns=3).size
+    (200, 134)
+    """
+    images = np.asarray(images)
+    if images.ndim != 4 or images.shape[-1] not in (1, 3) or not images.size:
+        raise InputError(
+            f"Expected images of shape (count, height, width, 1 or 3); got {images.shape}."
+        )
+    columns = math.ceil(math.sqrt(len(images))) if columns is None else columns
+    check_integer("columns", columns, 1)
+    zoom = math.ceil(SMALLEST_TILE / max(images.shape[1:3]))
+    height, width = (side * zoom + GAP for side in images.shape[1:3])
+    rows = math.ceil(len(images) / columns)
+    grid = np.ones((rows * height + GAP, columns * width + GAP, images.shape[-1]), np.float32)
+    for index, image in enumerate(images):
+        row, column = divmod(index, columns)
+        tile = grid[row * height : (row + 1) * height, column * width : (column + 1) * width]
+        tile[GAP:, GAP:] = image.repeat(zoom, axis=0).repeat(zoom, axis=1)
+    return to_picture(grid)
+
+
+def save_png(picture: Image.Image, path: str | os.PathLike[str]) -> None:
+    with replacing(Path(path)) as file:
+        picture.save(file, format="PNG")

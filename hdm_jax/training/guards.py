@@ -1,0 +1,75 @@
+"""What protects a run from outside: a lock on its folder, and an orderly stop on a signal."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+import jax
+
+from hdm_jax import devices
+from hdm_jax.errors import InputError
+
+# Asking the other hosts stalls the devices, so it is not done at every step.
+STEPS_BETWEEN_POLLS = 10
+
+
+class Interrupted(KeyboardInterrupt):
+    """Training stopped on a signal, after saving."""
+
+    def __init__(self, signal_number: int, step: int) -> None:
+        super().__init__(f"Stopped and saved at step {step:,}. Run the same command to continue.")
+        self.signal_number = signal_number
+
+
+class StopRequest:
+    """While entered, SIGTERM and Ctrl-C only set a flag. A second Ctrl-C acts at once."""
+
+    def __init__(self) -> None:
+        self._received = 0
+        self._restore = contextlib.ExitStack()
+
+    def __enter__(self) -> "StopRequest":
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                previous = signal.signal(number, self._note)
+                # None stands for a handler that was installed outside Python.
+                self._restore.callback(signal.signal, number, previous or signal.SIG_DFL)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._restore.close()
+
+    def poll(self, step: int) -> int:
+        """The signal that any host has received, or 0. Every host gets the same answer."""
+        if jax.process_count() > 1 and step % STEPS_BETWEEN_POLLS:
+            return 0
+        return int(devices.from_every_host(self._received).max())
+
+    def _note(self, number: int, frame: object) -> None:
+        if self._received and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self._received = number
+
+
+@contextlib.contextmanager
+def exclusive(workdir: Path) -> Iterator[None]:
+    """Holds the work folder. The system drops the lock when the process dies, however it dies."""
+    if workdir.exists() and not workdir.is_dir():
+        raise InputError(f"The work folder {workdir} is a file. Choose another --workdir.")
+    workdir.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as held:
+        in_use = False
+        if devices.is_first_host():
+            try:
+                held.enter_context(filelock.FileLock(workdir / ".lock", timeout=0))
+            except filelock.Timeout:
+                in_use = True
+        if devices.from_every_host(in_use).any():
+            raise InputError(
+                f"The work folder {workdir} is in use by another run. Stop that run, or choose "
+                "another --workdir."
+            )
+        yield

@@ -1,0 +1,46 @@
+"""From a config to a checked model and its data, before anything is compiled or written."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+from ml_collections import ConfigDict
+
+from hdm_jax.config import resolve
+from hdm_jax.data import Dataset, open_dataset
+from hdm_jax.diffusion.losses import LOSSES
+from hdm_jax.errors import InputError, check_choice, check_number
+from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.settings import sampler_settings
+
+
+def prepare(config: Mapping[str, Any] | ConfigDict) -> tuple[ModelSpec, Dataset]:
+    spec = ModelSpec(resolve(config))
+    _check_settings(spec)
+    fields = {
+        name: value
+        for name, value in spec.config.data.items()
+        if name not in ("image_size", "channels", "flip")
+    }
+    dataset = open_dataset(shape=spec.image_shape, **fields)
+    if not spec.config.model.conditional:
+        return spec, dataset
+    if not dataset.class_names:
+        raise InputError(
+            f"model.conditional needs labels, and data.source={fields['source']} has none. Put "
+            "each class in a subfolder, or set --config.model.conditional=False."
+        )
+    return ModelSpec(spec.config, dataset.class_names), dataset
+
+
+def _check_settings(spec: ModelSpec) -> None:
+    config = spec.config
+    _ = spec.process  # Building it checks the heat and diffusion settings.
+    check_choice("train.loss", config.train.loss, LOSSES)
+    check_number("sample.guidance", config.sample.guidance, 0)
+    try:
+        sampler_settings(spec)
+    except InputError as error:
+        raise InputError(f"sample.{error}") from None
+    if config.model.cudnn_attention and jax.default_backend() != "gpu":
+        raise InputError("model.cudnn_attention needs an NVIDIA GPU. Set it to False.")
