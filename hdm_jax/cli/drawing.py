@@ -17,7 +17,16 @@ from hdm_jax.model.storage import load
 from hdm_jax.pictures import image_grid, save_png, to_picture
 
 GRID_IMAGES = 100
-_SAMPLER_FLAGS = ("sampler", "steps", "spacing", "eta", "variance", "clip", "guidance", "batch_size")
+_SAMPLER_FLAGS = (
+    "sampler",
+    "steps",
+    "spacing",
+    "eta",
+    "variance",
+    "clip",
+    "guidance",
+    "batch_size",
+)
 
 
 def sample_command(args: argparse.Namespace) -> None:

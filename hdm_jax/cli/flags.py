@@ -97,7 +97,9 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
         "also an exported file",
     )
     add = parser.add_argument_group("several hosts").add_argument
-    add("--distributed", action="store_true", help="find the others through Slurm, MPI or the cloud")
+    add(
+        "--distributed", action="store_true", help="find the others through Slurm, MPI or the cloud"
+    )
     add("--coordinator", metavar="HOST:PORT", help="or give the address of process 0,")
     add("--num_processes", type=int, metavar="COUNT", help="the number of processes,")
     add("--process_id", type=int, metavar="INDEX", help="and this one's index, from 0")

@@ -14,7 +14,7 @@ CACHE_BYTES = 4 * 2**30
 def configure(args: argparse.Namespace) -> None:
     """Must run before JAX first touches a device. What the environment sets is left alone."""
     tune_cpu()
-    _cache_compilations()
+    cache_compilations()
     _join_hosts(args)
 
 
@@ -34,7 +34,7 @@ def tune_cpu() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {patience}".strip()
 
 
-def _cache_compilations() -> None:
+def cache_compilations() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hdm_jax", "jax")
         try:

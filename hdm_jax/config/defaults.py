@@ -68,7 +68,7 @@ def default_config() -> ConfigDict:
 
 def flatten(config: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
     """Every field under its dotted name, such as "heat.K"."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, value in config.items():
         if isinstance(value, Mapping | ConfigDict):
             fields |= {f"{name}.{inner}": field for inner, field in flatten(value).items()}

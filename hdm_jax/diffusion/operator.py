@@ -9,6 +9,7 @@ which is positive for K < 1/(8θ). Then Aᵖ exists for every real p, and multip
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,9 +55,8 @@ def heat_operator(
     rows, row_mu = axis_modes(shape[0], boundary)
     columns, column_mu = axis_modes(shape[1], boundary)
     mu = row_mu[:, None] + column_mu
-    if is_traced(K, theta):
-        xp = jnp
-    else:
+    xp: Any = jnp
+    if not is_traced(K, theta):
         xp, K, theta = np, float(K), float(theta)
     return HeatOperator(rows, columns, xp.log1p(-theta * K * mu) - xp.log1p((1 - theta) * K * mu))
 

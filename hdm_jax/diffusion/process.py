@@ -122,7 +122,9 @@ def _checked_step(process: HeatProcess, n: ArrayLike, first: int) -> jax.Array:
     # JAX would clamp an index that is out of range, without a word.
     known = None if is_traced(n) else np.asarray(n)
     is_whole = jnp.issubdtype(jnp.asarray(n).dtype, jnp.integer)
-    if not is_whole or (known is not None and np.any((known < first) | (known > process.num_steps))):
+    if not is_whole or (
+        known is not None and np.any((known < first) | (known > process.num_steps))
+    ):
         raise InputError(f"n must be whole numbers from {first} to {process.num_steps}; got {n}.")
     return jnp.asarray(n, jnp.int32)
 

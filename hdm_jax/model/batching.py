@@ -60,8 +60,8 @@ def in_batches(
                 # The last batch repeats its last image, so that there is one shape to compile.
                 indices = np.minimum(np.arange(start, start + size), num - 1).astype(np.int32)
                 rows = [indices, *(None if rows is None else rows[indices] for rows in per_image)]
-                images = compiled(settings, *shared, *devices.place(rows, devices.by_batch(mesh)))
-                images = np.asarray(images)[: num - start]
+                padded = compiled(settings, *shared, *devices.place(rows, devices.by_batch(mesh)))
+                images = np.asarray(padded)[: num - start]
                 bar.update(len(images))
                 yield images
 

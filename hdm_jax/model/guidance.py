@@ -58,7 +58,9 @@ def label_indices(spec: ModelSpec, labels: Labels | None) -> Any:
         raise InputError(_UNCONDITIONAL.format("labels"))
     given = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels, dtype=object)
     if given.ndim > 1 or given.size == 0:
-        raise InputError(f"Expected one label, or a list of one per image; got shape {given.shape}.")
+        raise InputError(
+            f"Expected one label, or a list of one per image; got shape {given.shape}."
+        )
     if is_traced(given):
         return given.reshape(-1)
     return np.array([_index(spec.class_names, label) for label in given.ravel()], np.int32)

@@ -42,7 +42,9 @@ class ModelSpec:
 
     def init(self, key: jax.Array) -> Weights:
         """New, untrained weights."""
-        return self.network.init(key, jnp.zeros((1, *self.image_shape)), jnp.ones(1, jnp.int32))["params"]
+        return self.network.init(key, jnp.zeros((1, *self.image_shape)), jnp.ones(1, jnp.int32))[
+            "params"
+        ]
 
     @functools.cached_property
     def weight_shapes(self) -> Weights:
@@ -78,8 +80,6 @@ class Params:
     def process(self) -> HeatProcess:
         return self.spec.process
 
-    def denoise(
-        self, u_n: jax.Array, n: jax.Array, labels: jax.Array | None = None
-    ) -> jax.Array:
+    def denoise(self, u_n: jax.Array, n: jax.Array, labels: jax.Array | None = None) -> jax.Array:
         """The network's ê(uₙ, n), in the form that `generate` takes."""
         return jnp.asarray(self.spec.network.apply({"params": self.weights}, u_n, n, labels))

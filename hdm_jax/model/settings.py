@@ -8,7 +8,11 @@ from hdm_jax.errors import check_choice, check_integer
 from hdm_jax.model.params import ModelSpec
 
 # Steps and spacing, chosen by `benchmarks/samplers.py`.
-SAMPLER_DEFAULTS = {"ddpm": (1000, "quadratic"), "ddim": (50, "quadratic"), "dpm++": (20, "quadratic")}
+SAMPLER_DEFAULTS = {
+    "ddpm": (1000, "quadratic"),
+    "ddim": (50, "quadratic"),
+    "dpm++": (20, "quadratic"),
+}
 
 
 class Settings(NamedTuple):

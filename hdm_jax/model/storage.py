@@ -13,21 +13,10 @@ from hdm_jax.config import resolve
 from hdm_jax.errors import InputError, check_choice
 from hdm_jax.model.params import ModelSpec, Params
 
-BUNDLED = Path(__file__).parents[1] / "bundled"
-
-
-def bundled_models() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(BUNDLED.glob("*.npz"))}
-
 
 def load(workdir: str | os.PathLike[str]) -> Params:
-    """Opens a work folder's latest checkpoint, an exported file, or a bundled model by name.
-
-    A work folder of the same name as a bundled model comes first.
-    """
-    path, bundled = Path(workdir).expanduser(), bundled_models().get(os.fspath(workdir))
-    if bundled and not checkpoints.saved_steps(path):
-        path = bundled
+    """Opens the latest checkpoint in a work folder, or a file written by `export`."""
+    path = Path(workdir).expanduser()
     return _load_export(path) if path.is_file() else _load_run(path)
 
 

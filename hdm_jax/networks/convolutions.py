@@ -30,14 +30,18 @@ class Conv(nn.Module):
 
 
 def convolve_3x3(x: jax.Array, kernel: jax.Array) -> jax.Array:
-    height, features = x.shape[1], min(kernel.shape[2:])
-    # With few rows or features, Winograd's transforms cost more than they save. On a GPU, cuDNN
-    # makes this choice itself. (`lax.platform_dependent` would hide the convolutions from XLA's
-    # CPU optimiser, and make their gradients ten times slower.)
-    import os
-    if jax.default_backend() == "cpu" and height % 4 == 0 and height >= int(os.environ.get("WH",16)) and features >= int(os.environ.get("WC",64)):
+    if suits_winograd(height=x.shape[1], features=min(kernel.shape[2:])):
         return winograd_convolve(x, kernel)
     return convolve(x, kernel.astype(x.dtype), padding="SAME")
+
+
+def suits_winograd(height: int, features: int) -> bool:
+    """With few rows or features, the transforms cost more than they save.
+
+    On a GPU, cuDNN makes this choice itself. `lax.platform_dependent` cannot be used here: inside
+    its branches, XLA's CPU convolution gradients are ten times slower.
+    """
+    return jax.default_backend() == "cpu" and height % 4 == 0 and height >= 16 and features >= 64
 
 
 @jax.jit

@@ -19,9 +19,19 @@ def gaussian():
     return Gaussian()
 
 
+@pytest.fixture
+def optimised():
+    """For the tests that draw enough images to spend their time running."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 def draw(gaussian, count, *arguments, **options):
     shape = (count, *SHAPE[1:])
-    return generate(gaussian.process, gaussian.denoiser, KEY, shape, *arguments, clip=False, **options)
+    return generate(
+        gaussian.process, gaussian.denoiser, KEY, shape, *arguments, clip=False, **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,8 +45,9 @@ def draw(gaussian, count, *arguments, **options):
         ("dpm++", 20, {}, 0.08),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_samplers_return_a_gaussians_covariance(gaussian, sampler, steps, options, tolerance):
-    error = gaussian.covariance_error(draw(gaussian, 20_000, sampler, steps, **options))
+    error = gaussian.covariance_error(draw(gaussian, 10_000, sampler, steps, **options))
     assert error < tolerance
 
 
@@ -50,6 +61,7 @@ def test_order_of_convergence_to_the_exact_flow(gaussian, sampler, order):
     assert slope == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_ancestral_sampling_has_weak_order_1(gaussian):
     errors = [gaussian.covariance_error(draw(gaussian, 50_000, "ddpm", n)) for n in (20, 40, 80)]
     assert -np.polyfit(np.log([20, 40, 80]), np.log(errors), 1)[0] == pytest.approx(1, abs=0.2)
@@ -126,6 +138,7 @@ def test_gradients_pass_through_sampling(gaussian, sampler):
     assert jax.grad(energy)(0.0) == pytest.approx((energy(1e-3) - energy(-1e-3)) / 2e-3, rel=0.01)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_resampling_brings_the_fill_to_the_conditional_mean(gaussian):
     mask = (np.arange(12) >= 4).reshape(1, 3, 4, 1)
     C, keys = gaussian.covariance, image_keys(KEY, jnp.arange(2000))
@@ -134,7 +147,9 @@ def test_resampling_brings_the_fill_to_the_conditional_mean(gaussian):
     def error(resamples):
         visits, u0 = sampling_steps(gaussian.process, 20, "quadratic"), jnp.ones((2000, 3, 4, 1))
         step = sampler_step("ddpm")
-        filled = fill_in(gaussian.process, gaussian.denoiser, step, keys, u0, mask, visits, None, resamples)
+        filled = fill_in(
+            gaussian.process, gaussian.denoiser, step, keys, u0, mask, visits, None, resamples
+        )
         np.testing.assert_array_equal(filled[:, 0], 1)
         return np.abs(filled.mean(axis=0).ravel()[4:] - expected).max()
 

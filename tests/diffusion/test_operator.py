@@ -34,7 +34,8 @@ def test_stencil_gives_the_papers_printed_matrices(K, theta):
 
 
 @pytest.mark.parametrize(
-    ("boundary", "mode"), [("neumann", "reflect"), ("neumann_cell", "edge"), ("dirichlet", "constant")]
+    ("boundary", "mode"),
+    [("neumann", "reflect"), ("neumann_cell", "edge"), ("dirichlet", "constant")],
 )
 def test_explicit_step_is_the_stencil_on_a_padded_image(boundary, mode):
     u = np.random.default_rng(0).normal(size=(4, 6))
@@ -70,7 +71,9 @@ def test_each_image_may_have_its_own_power():
     expected = [times(np.linalg.matrix_power(A, p), u)[i] for i, p in enumerate([0, 2, -1])]
     powers = jnp.array([0, 2, -1])
     np.testing.assert_allclose(jax.jit(apply_heat)(op, u, powers), expected, atol=1e-5)
-    np.testing.assert_allclose(jax.vmap(apply_heat, (None, 0, 0))(op, u, powers), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        jax.vmap(apply_heat, (None, 0, 0))(op, u, powers), expected, atol=1e-5
+    )
 
 
 def test_gradient_is_the_transpose_which_is_not_A():

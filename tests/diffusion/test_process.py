@@ -56,7 +56,9 @@ def test_iterating_eq_12_gives_the_mean_and_covariance_of_diffuse(paper):
             of_u0 = matrix(diffuse(paper.process, PIXELS, n, 0 * PIXELS))
             of_noise = matrix(diffuse(paper.process, 0 * PIXELS, n, PIXELS))
             np.testing.assert_allclose(of_u0, mean, atol=1e-5 * mean.max())
-            np.testing.assert_allclose(of_noise @ of_noise.T, covariance, atol=1e-5 * covariance.max())
+            np.testing.assert_allclose(
+                of_noise @ of_noise.T, covariance, atol=1e-5 * covariance.max()
+            )
 
 
 def test_reverse_mean_is_eq_15(paper):
@@ -103,12 +105,16 @@ def test_no_heat_is_ddpm(K, heat_steps):
     process, n = heat_process(heat_operator(SHAPE, K), heat_steps=heat_steps), np.array([2, 700])
     betas = np.linspace(1e-4, 0.02, 1000)
     bars = np.cumprod(1 - betas)
-    beta, bar, bar_before = (v.reshape(2, 1, 1, 1) for v in (betas[n - 1], bars[n - 1], bars[n - 2]))
+    beta, bar, bar_before = (
+        v.reshape(2, 1, 1, 1) for v in (betas[n - 1], bars[n - 1], bars[n - 2])
+    )
     x_n = np.sqrt(bar) * U0 + np.sqrt(1 - bar) * NOISE
     mean = (x_n - beta / np.sqrt(1 - bar) * NOISE) / np.sqrt(1 - beta)
     x_before = mean + np.sqrt(beta * (1 - bar_before) / (1 - bar)) * Z
     np.testing.assert_allclose(jax.jit(diffuse)(process, U0, n, NOISE), x_n, atol=1e-5)
-    np.testing.assert_allclose(jax.jit(reverse_step)(process, x_n, n, NOISE, Z), x_before, atol=1e-5)
+    np.testing.assert_allclose(
+        jax.jit(reverse_step)(process, x_n, n, NOISE, Z), x_before, atol=1e-5
+    )
 
 
 def test_process_can_be_built_under_vmap_and_grad():

@@ -1,0 +1,61 @@
+"""Timing that survives a noisy machine: sides take turns, and every figure has its spread."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+SHORTEST_TIMING = 0.1
+
+
+class Row(NamedTuple):
+    """One figure, with a value for each round."""
+
+    label: str
+    values: list[float]
+    note: str = ""
+
+    def markdown(self, unit: str) -> str:
+        low, median, high = (_digits(value) for value in np.quantile(self.values, [0, 0.5, 1]))
+        return f"| {self.label} | {median}{unit} | {low} to {high} | {self.note} |"
+
+
+class Table(NamedTuple):
+    title: str
+    unit: str
+    rows: list[Row]
+    target: float | None = None
+
+
+def alternate(sides: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:
+    """Seconds a call for each side in each round, after a first call that may compile."""
+    repeats = {}
+    for name, side in sides.items():
+        jax.block_until_ready(side())
+        repeats[name] = math.ceil(SHORTEST_TIMING / _time(side, 1))
+    seconds: dict[str, list[float]] = {name: [] for name in sides}
+    for turn in range(rounds):
+        for name in reversed(sides) if turn % 2 else sides:
+            seconds[name].append(_time(sides[name], repeats[name]))
+    return {name: np.array(values) for name, values in seconds.items()}
+
+
+def ratio_row(label: str, seconds: dict[str, np.ndarray], scale: float = 1) -> Row:
+    """The first side's time over the second's, round by round."""
+    first, second = seconds.values()
+    note = ", ".join(f"{name} {_digits(1e3 * np.median(s))} ms" for name, s in seconds.items())
+    return Row(label, (scale * first / second).tolist(), note)
+
+
+def _time(side: Callable[[], Any], repeats: int) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
+        jax.block_until_ready(side())
+    return (time.perf_counter() - start) / repeats
+
+
+def _digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"

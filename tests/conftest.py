@@ -1,0 +1,43 @@
+import os
+import shutil
+
+import jax
+import pytest
+from support import tiny_config
+
+import hdm_jax
+from hdm_jax.cli import runtime
+
+os.environ["NO_GCE_CHECK"] = "true"
+# Tiny models spend their time compiling, so skip the optimiser and cache whatever is compiled.
+for name, value in {
+    "jax_platforms": "cpu",
+    "jax_disable_most_optimizations": True,
+    "jax_persistent_cache_min_compile_time_secs": 0.2,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+runtime.tune_cpu()
+jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for every worker and every command that the tests start."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["XDG_CACHE_HOME"] = str(folder)
+    runtime.cache_compilations()
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """A work folder with checkpoints at steps 4 and 6, and what `train` returned. Do not change."""
+    workdir = tmp_path_factory.mktemp("trained")
+    return workdir, hdm_jax.train(tiny_config(sample_every=4), workdir)
+
+
+@pytest.fixture
+def workdir(trained, tmp_path):
+    """A copy of that work folder, somewhere else."""
+    return shutil.copytree(trained[0], tmp_path / "moved runs" / "übung")

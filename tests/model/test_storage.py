@@ -1,0 +1,42 @@
+import jax
+import numpy as np
+import pytest
+from support import flat, random_params
+
+from hdm_jax import InputError, export, load
+
+
+def test_a_moved_work_folder_loads_without_a_config(trained, workdir, monkeypatch):
+    (workdir / "config.json").unlink()
+    monkeypatch.chdir(workdir.parent)
+    params = load(workdir.name)
+    np.testing.assert_array_equal(flat(params), flat(trained[1]))
+    assert params.spec == trained[1].spec
+    assert params.class_names == tuple("0123456789")
+    assert flat(params).size == params.spec.num_weights
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 0), ("float16", 3e-4)])
+def test_an_export_loads_as_the_same_model(tmp_path, dtype, tolerance):
+    params = random_params()
+    export(params, tmp_path / "model.npz", dtype)
+    loaded = load(tmp_path / "model.npz")
+    assert jax.tree.structure(loaded) == jax.tree.structure(params)
+    assert flat(loaded).dtype == np.float32
+    np.testing.assert_allclose(flat(loaded), flat(params), rtol=0, atol=tolerance)
+
+
+def test_weights_too_large_for_float16_are_refused(tmp_path):
+    with pytest.raises(InputError, match="not finite in float16"):
+        export(jax.tree.map(lambda w: w * 1e6, random_params()), tmp_path / "model.npz", "float16")
+    assert not list(tmp_path.iterdir())
+
+
+def test_other_files_are_not_models(tmp_path):
+    export(random_params(), tmp_path / "whole.npz")
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "whole.npz").read_bytes()[:5000])
+    np.savez(tmp_path / "images.npz", np.zeros(3))
+    np.savez(tmp_path / "objects.npz", description=np.array([{}], object))
+    for name in ("cut.npz", "images.npz", "objects.npz"):
+        with pytest.raises(InputError, match="damaged, or is not an exported model"):
+            load(tmp_path / name)

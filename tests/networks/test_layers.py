@@ -1,0 +1,61 @@
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import flat, random_weights
+
+from hdm_jax.networks.convolutions import Conv, upsample_convolve, winograd_convolve
+from hdm_jax.networks.norm import GroupNorm
+
+
+def plain_convolve(x, kernel):
+    layer = nn.Conv(kernel.shape[-1], (3, 3), use_bias=False)
+    return layer.apply({"params": {"kernel": kernel}}, x)
+
+
+def plain_upsample(x, kernel):
+    return plain_convolve(x.repeat(2, axis=1).repeat(2, axis=2), kernel)
+
+
+def assert_same_value_and_gradients(fast, plain, *inputs):
+    def everything(function):
+        y, pull_back = jax.vjp(function, *inputs)
+        return y, *pull_back(jnp.sin(jnp.arange(y.size)).reshape(y.shape))
+
+    results = jax.jit(lambda: (everything(fast), everything(plain)))()
+    for actual, expected in zip(*results, strict=True):
+        np.testing.assert_allclose(
+            flat(actual), flat(expected), atol=2e-5 * abs(flat(expected)).max()
+        )
+
+
+@pytest.mark.parametrize("shape", [(2, 4, 1, 3), (1, 16, 7, 64)])
+@pytest.mark.parametrize(
+    ("fast", "plain"), [(winograd_convolve, plain_convolve), (upsample_convolve, plain_upsample)]
+)
+def test_fast_convolutions_equal_flaxs(fast, plain, shape):
+    random = np.random.default_rng(0)
+    x, kernel = (random.normal(size=s).astype(np.float32) for s in (shape, (3, 3, shape[-1], 5)))
+    assert_same_value_and_gradients(fast, plain, x, kernel)
+
+
+@pytest.mark.parametrize(("backend", "convolutions"), [("cpu", 6), ("gpu", 1), ("tpu", 1)])
+def test_accelerators_get_one_plain_convolution(monkeypatch, backend, convolutions):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    layer, x = Conv(128, jnp.float32, nn.initializers.zeros), jnp.zeros((1, 32, 32, 128))
+    program = jax.make_jaxpr(layer.init_with_output)(jax.random.key(0), x)
+    assert str(program).count("conv_general_dilated") == convolutions
+
+
+def test_group_norm_equals_flaxs():
+    x = np.random.default_rng(0).normal(1, 2, (2, 5, 3, 12)).astype(np.float32)
+    weights = random_weights(jax.eval_shape(GroupNorm(4).init, jax.random.key(0), x))
+    assert_same_value_and_gradients(GroupNorm(4).apply, nn.GroupNorm(4).apply, weights, x)
+
+
+def test_group_norm_of_bfloat16_is_computed_in_float32():
+    x = jnp.asarray(np.random.default_rng(0).normal(20, 1, (1, 16, 16, 4)), jnp.bfloat16)
+    weights = GroupNorm(2).init(jax.random.key(0), x)
+    expected = nn.GroupNorm(2).apply(weights, x.astype(jnp.float32))
+    np.testing.assert_allclose(GroupNorm(2).apply(weights, x).astype(float), expected, atol=0.02)

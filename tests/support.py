@@ -1,0 +1,75 @@
+"""Small models, and ways to run and compare them."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from hdm_jax import Params, load_config
+from hdm_jax.config import resolve
+from hdm_jax.model.params import ModelSpec
+
+ROOT = Path(__file__).parents[1]
+CLASSES = ("Ankle boot", "Bag", "Coat")
+
+
+def tiny_config(**train):
+    """Labels, flips and dropout are on, so that every source of randomness is in play."""
+    config = load_config("digits")
+    config.data.flip = True
+    config.diffusion.schedule = "linear"
+    config.model.update(channels=8, multipliers=(1,), groups=2, dropout=0.1, conditional=True)
+    config.train.update(steps=6, batch_size=8, warmup_steps=2, log_every=2, checkpoint_every=4)
+    config.train.update(learning_rate=2e-3, sample_every=0, grid_images=4)
+    config.train.update(train)
+    config.sample.update(sampler="dpm++", steps=3)
+    return config
+
+
+def random_weights(shapes, seed=0):
+    """Unlike new weights, none of these is zero, so every layer affects the result."""
+    random = np.random.default_rng(seed)
+    return jax.tree.map(lambda s: random.normal(0, 0.1, s.shape).astype(np.float32), shapes)
+
+
+def random_params(config=None, class_names=CLASSES):
+    spec = ModelSpec(resolve(config or tiny_config()), class_names)
+    return Params(random_weights(spec.weight_shapes), spec)
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def rows(workdir):
+    return [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
+
+
+def config_flag(folder, **train):
+    path = folder / "tiny.json"
+    path.write_text(json.dumps(tiny_config(**train).to_dict()))
+    return f"--config={path}"
+
+
+def start(*arguments, devices=2, program=(ROOT / "launch.py",)):
+    return subprocess.Popen(
+        [sys.executable, *map(str, (*program, *arguments))],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process, status=0):
+    try:
+        output, _ = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == status, output
+    assert "Traceback" not in output, output
+    return output

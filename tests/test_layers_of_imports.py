@@ -1,0 +1,22 @@
+import re
+
+from support import ROOT
+
+TOP_DOWN = ["cli", "training", "model", "checkpoints", "data", "networks", "diffusion", "config"]
+
+
+def imported_by(layer):
+    source = "\n".join(path.read_text() for path in (ROOT / "hdm_jax" / layer).rglob("*.py"))
+    statements = re.findall(r"^ *(?:from (\S+) )?import (.+)", source, re.MULTILINE)
+    return {word for statement in statements for word in re.findall(r"\w+", " ".join(statement))}
+
+
+def test_imports_point_down():
+    for depth, layer in enumerate(TOP_DOWN):
+        assert not imported_by(layer) & set(TOP_DOWN[:depth]), layer
+
+
+def test_the_mathematics_and_the_network_stand_alone():
+    assert "jax" in imported_by("diffusion")
+    assert not imported_by("diffusion") & {"flax", "config", "pathlib", "ml_collections"}
+    assert "diffusion" not in imported_by("networks")

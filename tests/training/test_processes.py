@@ -1,0 +1,121 @@
+"""Real processes: killed, stopped, short of disk, and joined over loopback."""
+
+import signal
+import socket
+import time
+
+import numpy as np
+import pytest
+from support import config_flag, finish, flat, rows, start, tiny_config
+
+from hdm_jax import load, train
+from hdm_jax.checkpoints import saved_steps
+
+LONG = {"steps": 300, "checkpoint_every": 60, "log_every": 10}
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.stdout.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def has_logged(workdir, step):
+    log = workdir / "metrics.jsonl"
+    return log.exists() and f'"step": {step},' in log.read_text()
+
+
+def saved_state(workdir, step):
+    import orbax.checkpoint as ocp
+
+    path = workdir / "ckpt" / str(step)
+    with ocp.PyTreeCheckpointer() as reader:
+        return flat([reader.restore(path / name) for name in ("ema", "training")])
+
+
+def test_kills_and_signals_leave_the_run_bit_identical(tmp_path):
+    config, workdir = config_flag(tmp_path, **LONG), tmp_path / "broken"
+    finish(start(config, f"--workdir={tmp_path / 'unbroken'}"))
+
+    def interrupt(number, when):
+        process = start(config, f"--workdir={workdir}")
+        wait_for(when, process)
+        process.send_signal(number)
+        return finish(process, -number if number == signal.SIGKILL else 128 + number)
+
+    interrupt(signal.SIGKILL, lambda: has_logged(workdir, 20))
+    interrupt(
+        signal.SIGKILL, lambda: 60 in saved_steps(workdir) and any(workdir.glob("ckpt/*tmp*"))
+    )
+    for number, after in [(signal.SIGTERM, 130), (signal.SIGINT, 200)]:
+        output = interrupt(number, lambda after=after: has_logged(workdir, after))
+        assert saved_steps(workdir)[-1] >= after
+        assert f"saved at step {saved_steps(workdir)[-1]}" in output
+    assert "Resuming from step" in finish(start(config, f"--workdir={workdir}"))
+
+    np.testing.assert_array_equal(
+        saved_state(workdir, 300), saved_state(tmp_path / "unbroken", 300)
+    )
+    steps = [row["step"] for row in rows(workdir)]
+    assert steps == sorted(set(steps))
+    assert not any(workdir.glob("ckpt/*tmp*"))
+
+
+def test_a_failed_write_leaves_earlier_checkpoints_intact(trained, workdir, tmp_path):
+    # No file may grow past 8 kB: to a writer, that is a full disk.
+    limited = (
+        "import resource, hdm_jax.cli, jax, matplotlib.figure;"
+        "jax.config.update('jax_persistent_cache_min_compile_time_secs', 1e9);"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000));"
+        "hdm_jax.training.logs.RunLog.plot_loss = lambda self: None;"
+        "hdm_jax.cli.main()"
+    )
+    config = config_flag(tmp_path, steps=20, keep_checkpoints=1)
+    output = finish(start(config, f"--workdir={workdir}", program=("-c", limited)), status=1)
+    assert "Could not write a checkpoint" in output
+    assert sorted(path.name for path in (workdir / "ckpt").iterdir()) == ["4", "6"]
+    np.testing.assert_array_equal(flat(load(workdir)), flat(trained[1]))
+
+
+@pytest.fixture
+def two_hosts():
+    def launch(*arguments):
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            address = f"--coordinator=127.0.0.1:{free.getsockname()[1]}"
+        flags = (*arguments, address, "--num_processes=2")
+        started.extend(start(*flags, f"--process_id={index}") for index in (0, 1))
+        return started[-2:]
+
+    started = []
+    yield launch
+    for process in started:
+        process.kill()
+
+
+def test_two_hosts_match_one_and_stop_together(trained, tmp_path, two_hosts):
+    workdir = tmp_path / "run"
+    config = config_flag(tmp_path, sample_every=4, shard_weights=True)
+    for host in two_hosts(config, f"--workdir={workdir}"):
+        finish(host)
+    for name in ("loss", "gradient_norm"):
+        actual, expected = ([row[name] for row in rows(run)] for run in (workdir, trained[0]))
+        np.testing.assert_allclose(actual, expected, rtol=1e-4)
+    # A few weights have no true gradient, and Adam turns their rounding errors into full steps.
+    assert np.quantile(abs(flat(load(workdir)) - flat(trained[1])), 0.99) < 1e-5
+    assert (workdir / "samples.png").exists()
+
+    config = config_flag(tmp_path, steps=10**6, checkpoint_every=0, shard_weights=True)
+    hosts = two_hosts(config, f"--workdir={workdir}")
+    wait_for(lambda: has_logged(workdir, 12), hosts[1])
+    hosts[1].terminate()
+    for host in hosts:
+        finish(host, 128 + signal.SIGTERM)
+
+    # Four devices on two hosts saved it, and eight on one continue it.
+    stopped = saved_steps(workdir)[-1]
+    train(tiny_config(steps=stopped + 1), workdir)
+    assert saved_steps(workdir)[-2:] == [stopped, stopped + 1]
+    assert stopped >= 12
