@@ -1,10 +1,19 @@
-"""Writing files so that a reader, or a crash, never finds half of one."""
+"""Paths that users give, and files that neither a reader nor a crash finds half written."""
 
 import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+from hdm_jax.errors import InputError
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """Expands `~`. Refuses a URL, which would otherwise become a local folder such as `gs:`."""
+    if "://" in os.fspath(path):
+        raise InputError(f"{path} is a URL. Give a local path; a bucket must be mounted first.")
+    return Path(path).expanduser()
 
 
 @contextlib.contextmanager

@@ -73,10 +73,8 @@ class Saver:
         """Prepares to continue from `step`, in a work folder that no other run is using."""
         self._workdir, self._description, self._keep = workdir.resolve(), description, keep
         self._folder = self._workdir / FOLDER
-        self._checkpointer = ocp.AsyncCheckpointer(
-            ocp.CompositeCheckpointHandler(),
-            async_options=ocp.AsyncOptions(post_finalization_callback=self._remove_old),
-        )
+        self._checkpointer = ocp.AsyncCheckpointer(ocp.CompositeCheckpointHandler())
+        self._awaited: Path | None = None
         if is_first_host():
             self._folder.mkdir(exist_ok=True)
             self._remove_unfinished()
@@ -88,22 +86,25 @@ class Saver:
         """Returns once the arrays are copied, and may be donated."""
         record = self._description.to_record()
         record["checksums"] = {name: _checksum(tree) for name, tree in trees.items()}
-        items = {name: ocp.args.StandardSave(tree) for name, tree in trees.items()}
+        items: Trees = {name: ocp.args.StandardSave(tree) for name, tree in trees.items()}
+        items["description"] = ocp.args.JsonSave(record)
         with self._writing():
-            self._checkpointer.save(
-                self._folder / str(step),
-                args=ocp.args.Composite(description=ocp.args.JsonSave(record), **items),
-            )
+            self._checkpointer.wait_until_finished()
+            self._remove_old()
+            self._awaited = self._folder / str(step)
+            self._checkpointer.save(self._awaited, args=ocp.args.Composite(**items))
 
-    def check(self) -> None:
-        """Raises if a background write has failed."""
+    def poll(self) -> None:
+        """Raises if the background write has failed, and tidies up if it has finished."""
         with self._writing():
             self._checkpointer.check_for_errors()
+            self._remove_old()
 
     def close(self) -> None:
         """Waits for the last write."""
         with self._writing():
             self._checkpointer.close()
+            self._remove_old()
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -118,6 +119,9 @@ class Saver:
             ) from error
 
     def _remove_old(self) -> None:
+        if not (is_first_host() and self._awaited and self._awaited.exists()):
+            return
+        self._awaited = None
         for step in saved_steps(self._workdir)[: -self._keep]:
             # Renamed first, so that a kill never leaves half a checkpoint under a step's name.
             doomed = (self._folder / str(step)).rename(self._folder / f"{step}.removed-tmp")

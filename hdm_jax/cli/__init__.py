@@ -46,5 +46,13 @@ def _show_messages() -> None:
     logger.handlers, logger.propagate = [_Messages()], False
     logger.setLevel(logging.INFO)
     warnings.showwarning = lambda message, *_, **__: logger.warning(message)
-    # Orbax logs a traceback for each failure that it also raises, and that we then explain.
-    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    # When a read or a write fails, Orbax raises once, which we explain, and then reports each
+    # array that was in flight with a traceback of its own.
+    for name in ("absl", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    sys.unraisablehook = _skip_abandoned_transfers
+
+
+def _skip_abandoned_transfers(report: "sys.UnraisableHookArgs") -> None:
+    if str(report.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(report)

@@ -1,17 +1,17 @@
 """The `export` command."""
 
 import argparse
-from pathlib import Path
 
 from hdm_jax import devices
 from hdm_jax.cli import paths
 from hdm_jax.errors import InputError
+from hdm_jax.files import local_path
 from hdm_jax.model.storage import export, load
 
 
 def export_command(args: argparse.Namespace) -> None:
     """Write a model's weights as one small file."""
-    out = Path(args.out).expanduser()
+    out = local_path(args.out)
     if out.exists():
         raise InputError(f"--out={out} already exists. Name a new .npz file.")
     params = load(paths.workdir(args))

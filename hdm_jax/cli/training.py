@@ -1,7 +1,6 @@
 """The `train` command."""
 
 import argparse
-from pathlib import Path
 
 from hdm_jax import checkpoints, devices
 from hdm_jax.cli import paths
@@ -27,7 +26,7 @@ def train_command(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     for name, text in args.overrides:
         override(config, name, text)
-    workdir = Path(paths.workdir(args)).expanduser()
+    workdir = paths.workdir(args)
     train(config, workdir)
     if devices.is_first_host():
         print(f"Trained to step {checkpoints.saved_steps(workdir)[-1]:,}.")

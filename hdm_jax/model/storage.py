@@ -11,12 +11,13 @@ import numpy as np
 from hdm_jax import checkpoints, devices
 from hdm_jax.config import resolve
 from hdm_jax.errors import InputError, check_choice
+from hdm_jax.files import local_path
 from hdm_jax.model.params import ModelSpec, Params
 
 
 def load(workdir: str | os.PathLike[str]) -> Params:
     """Opens the latest checkpoint in a work folder, or a file written by `export`."""
-    path = Path(workdir).expanduser()
+    path = local_path(workdir)
     return _load_export(path) if path.is_file() else _load_run(path)
 
 
@@ -31,7 +32,7 @@ def export(params: Params, path: str | os.PathLike[str], dtype: str = "float32")
     if not all(np.isfinite(weight).all() for weight in jax.tree.leaves(weights)):
         raise InputError(f"Some weights are not finite in {dtype}. Export them as float32.")
     description = checkpoints.Description(params.config.to_dict(), params.class_names)
-    checkpoints.write_export(Path(path).expanduser(), description, weights)
+    checkpoints.write_export(local_path(path), description, weights)
 
 
 def _spec(description: checkpoints.Description) -> ModelSpec:

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import os
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from ml_collections import ConfigDict
 
 from hdm_jax import checkpoints, devices
 from hdm_jax.data import Dataset, batches
+from hdm_jax.files import local_path
 from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample
 from hdm_jax.pictures import image_grid
@@ -33,7 +33,7 @@ def train(config: Mapping[str, Any] | ConfigDict, workdir: str | os.PathLike[str
 
     On Ctrl-C or SIGTERM it saves, and then raises `KeyboardInterrupt`.
     """
-    workdir = Path(workdir).expanduser()
+    workdir = local_path(workdir)
     spec, dataset = prepare(config)
     settings = spec.config.train
     mesh = devices.mesh_for_batch(settings.batch_size // settings.accumulate)
@@ -65,7 +65,7 @@ def train(config: Mapping[str, Any] | ConfigDict, workdir: str | os.PathLike[str
             state, values = update(state, next(data))
             step += 1
             monitor.add(step, values)
-            saver.check()
+            saver.poll()
 
             stop_signal = stop.poll(step)
             saving = stop_signal or step == settings.steps or _due(step, settings.checkpoint_every)

@@ -9,30 +9,34 @@ from hdm_jax import InputError, load, train
 from hdm_jax.checkpoints import FORMAT_VERSION, saved_steps
 
 
-def largest_file(folder):
-    return max((p for p in folder.rglob("*") if p.is_file()), key=lambda p: p.stat().st_size)
+def rewrite(files, change):
+    files = [path for path in files if path.is_file()]
+    assert files
+    for path in files:
+        path.write_bytes(change(path.read_bytes()))
 
 
-def truncate(path):
-    path.write_bytes(path.read_bytes()[:100])
+def cut(data):
+    return data[: len(data) // 2]
 
 
-def flip_bits(path):
-    data = np.frombuffer(path.read_bytes(), np.uint8).copy()
-    data[len(data) // 2] ^= 0x10
-    path.write_bytes(data.tobytes())
+def flip_bits(data):
+    return bytes(byte ^ (index % 500 == 250) for index, byte in enumerate(data))
 
 
-def array_file(tree):
-    return largest_file(next(tree.glob("ocdbt.process_0")))
+def swap_in_older_weights(step):
+    """Valid Orbax files with the wrong contents, which only the checksum can tell."""
+    shutil.rmtree(step / "ema")
+    shutil.copytree(step.parent / "4" / "ema", step / "ema")
 
 
 DAMAGE = {
-    "truncated arrays": lambda step: truncate(array_file(step / "ema")),
-    "flipped bit": lambda step: flip_bits(array_file(step / "ema")),
+    "truncated arrays": lambda step: rewrite(step.glob("ema/ocdbt.process_0/d/*"), cut),
+    "flipped bits": lambda step: rewrite(step.glob("ema/ocdbt.process_0/d/*"), flip_bits),
+    "wrong values": swap_in_older_weights,
     "missing tree": lambda step: shutil.rmtree(step / "ema"),
-    "truncated description": lambda step: truncate(step / "description" / "metadata"),
-    "emptied": lambda step: [path.write_bytes(b"") for path in step.rglob("*") if path.is_file()],
+    "truncated description": lambda step: rewrite(step.glob("description/metadata"), cut),
+    "emptied": lambda step: rewrite(step.rglob("*"), lambda _: b""),
 }
 
 
@@ -47,7 +51,7 @@ def test_load_falls_back_to_the_checkpoint_before(workdir, caplog, damage):
 
 
 def test_training_redoes_the_lost_steps_and_keeps_the_damaged_files(trained, workdir):
-    truncate(array_file(workdir / "ckpt" / "6" / "training"))
+    rewrite(workdir.glob("ckpt/6/training/ocdbt.process_0/d/*"), cut)
     np.testing.assert_array_equal(flat(train(tiny_config(), workdir)), flat(trained[1]))
     assert [row["step"] for row in rows(workdir)] == [2, 4, 6]
     assert len(list(workdir.glob("ckpt/damaged-6-*/6/ema"))) == 1

@@ -20,6 +20,7 @@ def inside_this_process(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli.runtime, "tune_cpu", lambda: None)
     monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
     for name in ("handlers", "propagate"):
         logger = logging.getLogger("hdm_jax")
         monkeypatch.setattr(logger, name, getattr(logger, name))
@@ -77,6 +78,7 @@ def test_bad_settings_give_one_message_before_anything_compiles(setting, message
         (["train"], "Give --config"),
         (["--config=digit"], "Did you mean 'digits'?"),
         (["sample"], "Give --workdir"),
+        (["--config=digits", "--workdir=gs://bucket/run"], "Give a local path"),
         (["sample", "--config=digits"], "There is no checkpoint in runs/digits"),
         (["sample", "--workdir=.", "--num=0"], "--num must be"),
         (["--config=digits", "--process_id=0"], "together"),

@@ -40,7 +40,7 @@ def test_configs_survive_json(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "text", "value"),
     [
-        ("heat.K", "0", 0),
+        ("heat.K", "0", 0.0),
         ("heat.max_gain", "4", 4),
         ("heat.max_gain", "None", None),
         ("heat.boundary", "dirichlet", "dirichlet"),

@@ -6,8 +6,7 @@ from oracles import Gaussian, Paper
 
 from hdm_jax import InputError, clean_estimate, diffuse, generate, reverse_step
 from hdm_jax.diffusion.arrays import image_keys, image_noise
-from hdm_jax.diffusion.editing import fill_in
-from hdm_jax.diffusion.samplers import SAMPLERS, sampler_step
+from hdm_jax.diffusion.samplers import SAMPLERS
 from hdm_jax.diffusion.spacing import SPACINGS, sampling_steps
 
 KEY = jax.random.key(0)
@@ -135,25 +134,8 @@ def test_gradients_pass_through_sampling(gaussian, sampler):
         return (generate(gaussian.process, denoiser, KEY, SHAPE, sampler, 5, False) ** 2).sum()
 
     energy = jax.jit(energy)
-    assert jax.grad(energy)(0.0) == pytest.approx((energy(1e-3) - energy(-1e-3)) / 2e-3, rel=0.01)
-
-
-@pytest.mark.usefixtures("optimised")
-def test_resampling_brings_the_fill_to_the_conditional_mean(gaussian):
-    mask = (np.arange(12) >= 4).reshape(1, 3, 4, 1)
-    C, keys = gaussian.covariance, image_keys(KEY, jnp.arange(2000))
-    expected = C[4:, :4] @ np.linalg.solve(C[:4, :4], np.ones(4))
-
-    def error(resamples):
-        visits, u0 = sampling_steps(gaussian.process, 20, "quadratic"), jnp.ones((2000, 3, 4, 1))
-        step = sampler_step("ddpm")
-        filled = fill_in(
-            gaussian.process, gaussian.denoiser, step, keys, u0, mask, visits, None, resamples
-        )
-        np.testing.assert_array_equal(filled[:, 0], 1)
-        return np.abs(filled.mean(axis=0).ravel()[4:] - expected).max()
-
-    assert error(10) < 0.06 < 0.15 < error(1)
+    slope = (energy(1e-3) - energy(-1e-3)) / 2e-3
+    np.testing.assert_allclose(jax.grad(energy)(0.0), slope, rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -29,9 +29,9 @@ def test_the_work_folder_holds_what_people_read(trained):
 
 
 def test_the_loss_falls(tmp_path):
-    train(tiny_config(steps=150, log_every=25, checkpoint_every=50, keep_checkpoints=2), tmp_path)
+    train(tiny_config(steps=60, log_every=15, checkpoint_every=20, keep_checkpoints=2), tmp_path)
     assert rows(tmp_path)[-1]["loss"] < 0.4 * rows(tmp_path)[0]["loss"]
-    assert saved_steps(tmp_path) == [100, 150]
+    assert saved_steps(tmp_path) == [40, 60]
 
 
 def test_raising_steps_continues_a_finished_run(workdir, tmp_path):

@@ -5,13 +5,12 @@ import socket
 import time
 
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from support import config_flag, finish, flat, rows, start, tiny_config
 
 from hdm_jax import load, train
 from hdm_jax.checkpoints import saved_steps
-
-LONG = {"steps": 300, "checkpoint_every": 60, "log_every": 10}
 
 
 def wait_for(condition, process):
@@ -27,40 +26,39 @@ def has_logged(workdir, step):
     return log.exists() and f'"step": {step},' in log.read_text()
 
 
-def saved_state(workdir, step):
-    import orbax.checkpoint as ocp
-
-    path = workdir / "ckpt" / str(step)
+def saved_state(workdir):
+    path = workdir / "ckpt" / str(saved_steps(workdir)[-1])
     with ocp.PyTreeCheckpointer() as reader:
         return flat([reader.restore(path / name) for name in ("ema", "training")])
 
 
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
 def test_kills_and_signals_leave_the_run_bit_identical(tmp_path):
-    config, workdir = config_flag(tmp_path, **LONG), tmp_path / "broken"
-    finish(start(config, f"--workdir={tmp_path / 'unbroken'}"))
+    workdir = tmp_path / "broken"
+    config = config_flag(tmp_path, steps=10**6, checkpoint_every=10, log_every=1)
 
     def interrupt(number, when):
-        process = start(config, f"--workdir={workdir}")
-        wait_for(when, process)
-        process.send_signal(number)
-        return finish(process, -number if number == signal.SIGKILL else 128 + number)
+        with start(config, f"--workdir={workdir}") as process:
+            try:
+                wait_for(when, process)
+            finally:
+                process.send_signal(number)
+            return finish(process, -number if number == signal.SIGKILL else 128 + number)
 
-    interrupt(signal.SIGKILL, lambda: has_logged(workdir, 20))
-    interrupt(
-        signal.SIGKILL, lambda: 60 in saved_steps(workdir) and any(workdir.glob("ckpt/*tmp*"))
-    )
-    for number, after in [(signal.SIGTERM, 130), (signal.SIGINT, 200)]:
-        output = interrupt(number, lambda after=after: has_logged(workdir, after))
-        assert saved_steps(workdir)[-1] >= after
-        assert f"saved at step {saved_steps(workdir)[-1]}" in output
-    assert "Resuming from step" in finish(start(config, f"--workdir={workdir}"))
-
-    np.testing.assert_array_equal(
-        saved_state(workdir, 300), saved_state(tmp_path / "unbroken", 300)
-    )
-    steps = [row["step"] for row in rows(workdir)]
-    assert steps == sorted(set(steps))
+    # Killed while it writes a checkpoint, with its log ahead of the last complete one.
+    interrupt(signal.SIGKILL, lambda: saved_steps(workdir) and any(workdir.glob("ckpt/*tmp*")))
+    for number in (signal.SIGTERM, signal.SIGINT):
+        further = rows(workdir)[-1]["step"] + 2
+        output = interrupt(number, lambda further=further: has_logged(workdir, further))
+        assert "Resuming from step" in output
+        assert f"saved at step {saved_steps(workdir)[-1]:,}" in output
+        assert saved_steps(workdir)[-1] == rows(workdir)[-1]["step"]
     assert not any(workdir.glob("ckpt/*tmp*"))
+
+    unbroken, steps = tmp_path / "unbroken", saved_steps(workdir)[-1]
+    finish(start(config, f"--workdir={unbroken}", f"--config.train.steps={steps}"))
+    np.testing.assert_array_equal(saved_state(workdir), saved_state(unbroken))
+    assert [row["loss"] for row in rows(workdir)] == [row["loss"] for row in rows(unbroken)]
 
 
 def test_a_failed_write_leaves_earlier_checkpoints_intact(trained, workdir, tmp_path):
@@ -75,7 +73,7 @@ def test_a_failed_write_leaves_earlier_checkpoints_intact(trained, workdir, tmp_
     config = config_flag(tmp_path, steps=20, keep_checkpoints=1)
     output = finish(start(config, f"--workdir={workdir}", program=("-c", limited)), status=1)
     assert "Could not write a checkpoint" in output
-    assert sorted(path.name for path in (workdir / "ckpt").iterdir()) == ["4", "6"]
+    assert saved_steps(workdir) == [4, 6]
     np.testing.assert_array_equal(flat(load(workdir)), flat(trained[1]))
 
 
