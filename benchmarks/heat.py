@@ -14,10 +14,7 @@ from hdm_jax import devices
 
 def share(rounds: int) -> Table:
     """Each step against the same step without its network, which bounds the heat from above."""
-    rows = []
-    for name, images_a_device in [("cifar10", 4), ("lsun_church", 1)]:
-        batch = images_a_device * jax.device_count()
-        rows += _shares(name, batch, rounds)
+    rows = _shares("cifar10", 8, rounds) + _shares("lsun_church", 1, rounds)
     return Table("Heat as a share of a step", "%", rows, target=2)
 
 
@@ -52,8 +49,9 @@ def by_size(rounds: int) -> Table:
 
 
 def _shares(name: str, batch: int, rounds: int) -> list[Row]:
-    spec, mesh = workloads.make_spec(name, train={"batch_size": batch}), devices.make_mesh()
-    images, steps = workloads.random_images(spec, mesh), 2
+    spec = workloads.make_spec(name, train={"batch_size": batch})
+    mesh, steps = devices.mesh_for_batch(batch), 2
+    images = workloads.random_images(spec, mesh)
     n = devices.global_batch(np.arange(1, batch + 1, dtype=np.int32), mesh)
 
     @jax.jit

@@ -17,7 +17,7 @@ from hdm_jax.cli import runtime
 from hdm_jax.diffusion.spacing import SPACINGS
 from hdm_jax.training.setup import prepare
 
-CASES = ["dpm++:10", "dpm++:20", "dpm++:50", "ddim:20", "ddim:50", "ddpm:20", "ddpm:50"]
+CASES = ["dpm++:10", "dpm++:20", "ddim:20", "ddim:50", "ddpm:20", "ddpm:50"]
 MAX_REAL_IMAGES = 10_000
 
 

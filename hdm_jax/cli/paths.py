@@ -4,8 +4,10 @@ import argparse
 import itertools
 from pathlib import Path
 
+from hdm_jax import checkpoints
 from hdm_jax.errors import InputError
 from hdm_jax.files import local_path
+from hdm_jax.training import logs
 
 
 def workdir(args: argparse.Namespace) -> Path:
@@ -15,7 +17,7 @@ def workdir(args: argparse.Namespace) -> Path:
         raise InputError("Give --workdir, the folder of a training run, or the run's --config.")
     config = local_path(args.config)
     # A run's own resolved config stands for that run.
-    if config.name == "config.json":
+    if config.name == logs.CONFIG and (config.parent / checkpoints.FOLDER).is_dir():
         return config.parent
     return Path("runs", config.stem)
 

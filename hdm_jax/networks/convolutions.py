@@ -36,12 +36,13 @@ def convolve_3x3(x: jax.Array, kernel: jax.Array) -> jax.Array:
 
 
 def suits_winograd(height: int, features: int) -> bool:
-    """With few rows or features, the transforms cost more than they save.
+    """Below this range the transforms cost more than they save; above it, too much memory.
 
     On a GPU, cuDNN makes this choice itself. `lax.platform_dependent` cannot be used here: inside
     its branches, XLA's CPU convolution gradients are ten times slower.
     """
-    return jax.default_backend() == "cpu" and height % 4 == 0 and height >= 16 and features >= 64
+    in_range = 16 <= height <= 64 and 64 <= features <= 256
+    return in_range and height % 4 == 0 and jax.default_backend() == "cpu"
 
 
 @jax.jit

@@ -9,8 +9,9 @@ from pathlib import Path
 import filelock
 import jax
 
-from hdm_jax import devices
+from hdm_jax import checkpoints, devices
 from hdm_jax.errors import InputError
+from hdm_jax.training import logs
 
 # Asking the other hosts stalls the devices, so it is not done at every step.
 STEPS_BETWEEN_POLLS = 10
@@ -59,6 +60,13 @@ def exclusive(workdir: Path) -> Iterator[None]:
     """Holds the work folder. The system drops the lock when the process dies, however it dies."""
     if workdir.exists() and not workdir.is_dir():
         raise InputError(f"The work folder {workdir} is a file. Choose another --workdir.")
+    outputs = (logs.CONFIG, logs.METRICS, logs.LOSS_PLOT, logs.LATEST_GRID)
+    taken = [name for name in outputs if (workdir / name).exists()]
+    if taken and not (workdir / checkpoints.FOLDER).is_dir():
+        raise InputError(
+            f"{workdir} is not a run's work folder, and training would overwrite its "
+            f"{', '.join(taken)}. Choose another --workdir."
+        )
     workdir.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as held:
         in_use = False

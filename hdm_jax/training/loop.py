@@ -44,7 +44,8 @@ def train(config: Mapping[str, Any] | ConfigDict, workdir: str | os.PathLike[str
     with exclusive(workdir), contextlib.ExitStack() as stack:
         logger.info(
             f"{spec.num_weights:,} parameters, {len(dataset):,} images, "
-            f"{mesh.size} {jax.default_backend().upper()} device(s)."
+            f"{mesh.size} {jax.default_backend().upper()} device(s). "
+            "The first step waits for the compiler."
         )
         layout = state_layout(spec, mesh)
         state = starting_state(workdir, layout, description)

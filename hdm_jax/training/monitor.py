@@ -28,6 +28,9 @@ class Monitor:
         self.restart_clock()
 
     def add(self, step: int, values: metrics.Collection) -> None:
+        if step == self._bar.initial + 1:  # Leave compilation out of the speed and the time left.
+            self._bar.unpause()
+            self.restart_clock()
         self._pending.append((step, values))
         self._read(leave=1)
 

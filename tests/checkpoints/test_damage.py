@@ -31,8 +31,8 @@ def swap_in_older_weights(step):
 
 
 DAMAGE = {
-    "truncated arrays": lambda step: rewrite(step.glob("ema/ocdbt.process_0/d/*"), cut),
-    "flipped bits": lambda step: rewrite(step.glob("ema/ocdbt.process_0/d/*"), flip_bits),
+    "truncated arrays": lambda step: rewrite(step.glob("ema/**/d/*"), cut),
+    "flipped bits": lambda step: rewrite(step.glob("ema/**/d/*"), flip_bits),
     "wrong values": swap_in_older_weights,
     "missing tree": lambda step: shutil.rmtree(step / "ema"),
     "truncated description": lambda step: rewrite(step.glob("description/metadata"), cut),
@@ -51,7 +51,7 @@ def test_load_falls_back_to_the_checkpoint_before(workdir, caplog, damage):
 
 
 def test_training_redoes_the_lost_steps_and_keeps_the_damaged_files(trained, workdir):
-    rewrite(workdir.glob("ckpt/6/training/ocdbt.process_0/d/*"), cut)
+    rewrite(workdir.glob("ckpt/6/training/**/d/*"), cut)
     np.testing.assert_array_equal(flat(train(tiny_config(), workdir)), flat(trained[1]))
     assert [row["step"] for row in rows(workdir)] == [2, 4, 6]
     assert len(list(workdir.glob("ckpt/damaged-6-*/6/ema"))) == 1

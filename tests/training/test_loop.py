@@ -85,6 +85,13 @@ def test_data_may_move_but_not_change(tmp_path):
         train(config, tmp_path / "run")
 
 
+def test_other_peoples_files_are_not_overwritten(tmp_path):
+    (tmp_path / "config.json").write_text("mine")
+    with pytest.raises(InputError, match="would overwrite"):
+        train(tiny_config(), tmp_path)
+    assert (tmp_path / "config.json").read_text() == "mine"
+
+
 def test_a_work_folder_in_use_is_refused(workdir):
     with exclusive(workdir), pytest.raises(InputError, match="in use by another run"):
         train(tiny_config(steps=8), workdir)
