@@ -13,6 +13,12 @@ from hdm_jax.networks import convolutions
 from hdm_jax.training.state import state_layout
 from hdm_jax.training.step import compile_step
 
+CPU_OPTIONS: dict[str, Any] = {
+    # Buffers are planned before machine code is optimised, so that part can be skipped.
+    "xla_backend_optimization_level": 0,
+    # The CPU compiler otherwise drops the barriers that make rematerialisation save memory.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+}
 CASES = {
     "digits": lambda: make_spec("digits"),
     "fashion_mnist": lambda: make_spec("fashion_mnist", 10),
@@ -37,9 +43,7 @@ def step_memory(spec: ModelSpec) -> tuple[float, float]:
     # Even on a CPU, analyse the network as a GPU would get it.
     with mock.patch.object(convolutions, "suits_winograd", return_value=False):
         lowered = compile_step(layout, mesh).lower(layout, batch)
-    # Buffers are planned before machine code is optimised, so that part can be skipped.
-    quick: Any = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
-    use = lowered.compile(quick).memory_analysis()
+    use = lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else {}).memory_analysis()
     assert use is not None
     working = use.temp_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
     return use.argument_size_in_bytes / 2**30, working / 2**30
