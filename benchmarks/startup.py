@@ -11,13 +11,14 @@ import numpy as np
 
 from benchmarks.timing import Table, ratio_row
 
-CIFAR_NETWORK = ["--config=cifar10", "--config.data.source=digits", "--config.train.batch_size=8"]
+CONFIGS = ("digits", "fashion_mnist")
 
 
 def second_launch(rounds: int) -> Table:
     rows = []
-    for name, flags in [("digits", ["--config=digits"]), ("cifar10, batch 8", CIFAR_NETWORK)]:
-        seconds = []
+    for name in CONFIGS:
+        # Every network trains on the digits, which need no download.
+        flags, seconds = [f"--config={name}", "--config.data.source=digits"], []
         for _ in range(rounds):
             with tempfile.TemporaryDirectory() as cache:
                 seconds.append([_time_to_first_step(flags, cache) for _ in ("first", "second")])

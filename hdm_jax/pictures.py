@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from hdm_jax.errors import InputError, check_integer
-from hdm_jax.files import replacing
+from hdm_jax.errors import InputError, check_integer, check_number
+from hdm_jax.files import local_path, replacing
 
 # Smaller images are enlarged in a grid, by a whole factor.
 SMALLEST_TILE = 48
@@ -46,6 +46,40 @@ def image_grid(images: ArrayLike, columns: int | None = None) -> Image.Image:
     return to_picture(grid)
 
 
+def image_strip(frames: ArrayLike, columns: int = 11) -> Image.Image:
+    """A trajectory `(frames, count, height, width, channels)` as a row for each image.
+
+    At most `columns` frames are shown, evenly spaced from the first to the last.
+    """
+    frames = _checked_frames(frames)
+    check_integer("columns", columns, 2)
+    shown = np.linspace(0, len(frames) - 1, min(columns, len(frames))).round().astype(int)
+    return image_grid(np.concatenate(frames[shown].swapaxes(0, 1)), len(shown))
+
+
+def save_gif(frames: ArrayLike, path: str | os.PathLike[str], seconds: float = 3.0) -> None:
+    """Animates a trajectory as a grid. It plays for `seconds`, and rests on its last frame."""
+    frames = _checked_frames(frames)
+    check_number("seconds", seconds, 0, 60, "(]")
+    # Browsers slow down any frame that is shorter than 20 ms, so long trajectories skip frames.
+    count = max(min(len(frames), int(seconds / 0.02)), 1)
+    shown = np.linspace(len(frames) - 1, 0, count).round().astype(int)[::-1]
+    first, *rest = (image_grid(frames[index]) for index in shown)
+    durations = [1000 * seconds / count] * (count - 1) + [1000]
+    with replacing(local_path(path)) as file:
+        first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+
+
 def save_png(picture: Image.Image, path: str | os.PathLike[str]) -> None:
     with replacing(Path(path)) as file:
         picture.save(file, format="PNG")
+
+
+def _checked_frames(frames: ArrayLike) -> np.ndarray:
+    frames = np.asarray(frames)
+    if frames.ndim != 5 or not frames.size:
+        raise InputError(
+            f"Expected a trajectory of shape (frames, count, height, width, channels); got "
+            f"{frames.shape}."
+        )
+    return frames

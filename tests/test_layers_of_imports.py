@@ -2,7 +2,17 @@ import re
 
 from support import ROOT
 
-TOP_DOWN = ["cli", "training", "model", "checkpoints", "data", "networks", "diffusion", "config"]
+TOP_DOWN = [
+    "cli",
+    "evaluation",
+    "training",
+    "model",
+    "checkpoints",
+    "data",
+    "networks",
+    "diffusion",
+    "config",
+]
 
 
 def imported_by(layer):

@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hdm_jax import __version__
-from hdm_jax.cli import drawing, exporting, training
+from hdm_jax.cli import drawing, editing, exporting, training
 from hdm_jax.config import default_config, flatten, shipped_configs
 from hdm_jax.diffusion.samplers import SAMPLERS
 from hdm_jax.diffusion.spacing import SPACINGS
+from hdm_jax.model.editing import RESAMPLES, STRENGTH
 
 _OVERRIDE = "--config."
 _EXAMPLES = """\
@@ -18,6 +19,7 @@ examples:
   %(prog)s --config=digits --config.heat.K=0 --workdir=runs/ddpm
   %(prog)s --config=cifar10 --config.data.source=my_photos
   %(prog)s sample --workdir=runs/digits --num=64
+  %(prog)s edit --workdir=runs/digits seven.png --mask=scratch.png
 
 `%(prog)s COMMAND --help` lists a command's flags, and for train every config field."""
 
@@ -81,6 +83,18 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     sample = command("sample", drawing.sample_command)
     sample.add_argument("--num", type=int, help="images to draw (default: 16, or one per label)")
     _add_sampler_flags(sample)
+
+    edit = command("edit", editing.edit_command)
+    edit.add_argument("images", nargs="+", help="image files, or folders of them")
+    task = edit.add_mutually_exclusive_group()
+    task.add_argument(
+        "--strength", type=float, default=STRENGTH, help=f"how far to noise: 0 to 1 ({STRENGTH})"
+    )
+    task.add_argument("--mask", help="inpaint instead: white or transparent pixels are filled")
+    edit.add_argument(
+        "--resamples", type=int, help=f"times to take each step of inpainting ({RESAMPLES})"
+    )
+    _add_sampler_flags(edit)
 
     export = command("export", exporting.export_command)
     export.add_argument("--out", required=True, help="the .npz file to write")

@@ -26,7 +26,7 @@ def output_folder(args: argparse.Namespace, name: str) -> Path:
     """`--out` if it holds no pictures, or else a new numbered folder. Nothing is overwritten."""
     if args.out:
         folder = local_path(args.out)
-        if folder.is_file() or next(folder.glob("*.png"), None):
+        if folder.is_file() or next(folder.glob("*.[pP][nN][gG]"), None):
             raise InputError(
                 f"--out={folder} is a file, or already holds PNG files. Choose a new folder."
             )

@@ -6,6 +6,7 @@ against bad images. `pipeline.batches` shuffles, shards and prefetches it.
 
 from hdm_jax.data.dataset import Dataset, open_dataset
 from hdm_jax.data.images import image_size, read_image
+from hdm_jax.data.masks import read_mask
 from hdm_jax.data.pipeline import batches
 
-__all__ = ["Dataset", "batches", "image_size", "open_dataset", "read_image"]
+__all__ = ["Dataset", "batches", "image_size", "open_dataset", "read_image", "read_mask"]

@@ -61,6 +61,17 @@ def image_size(path: str | os.PathLike[str]) -> tuple[int, int]:
         return (width, height) if _orientation(picture) >= 5 else (height, width)
 
 
+def read_opacity(path: str | os.PathLike[str]) -> np.ndarray:
+    """Returns (height, width) values from 0, transparent, to 255, turned as `read_image` turns."""
+    with _image_file(path) as file, _open_picture(file) as stored:
+        orientation = _orientation(stored)
+        _match_transparent_colour_to_pixels(stored)
+        alpha = stored.convert("RGBA").getchannel("A")
+        return np.asarray(
+            alpha.transpose(UPRIGHT[orientation]) if orientation in UPRIGHT else alpha
+        )
+
+
 def decode(file: Path | bytes, shape: Shape) -> np.ndarray:
     """Like `read_image`, for a file or its contents. Raises `BadImageError`."""
     with _open_picture(file) as stored:

@@ -17,14 +17,16 @@ from jax.typing import ArrayLike
 from hdm_jax.diffusion.arrays import image_keys, image_noise
 from hdm_jax.diffusion.operator import apply_heat
 from hdm_jax.diffusion.process import HeatProcess
-from hdm_jax.diffusion.samplers import Estimate, sampler_step
+from hdm_jax.diffusion.samplers import Estimate, Step, sampler_step
 from hdm_jax.diffusion.spacing import sampling_steps
 from hdm_jax.errors import InputError
 
 # (uₙ, n) → ê. Samplers pass a scalar n.
 Denoiser = Callable[[jax.Array, jax.Array], jax.Array]
+# A change to û₀, made in pixel space.
+Correction = Callable[[jax.Array], jax.Array]
 # v, and the latest clean estimate in both coordinates: v̂₀ and û₀.
-_Carry = tuple[jax.Array, Estimate, jax.Array]
+Carry = tuple[jax.Array, Estimate, jax.Array]
 
 
 def generate(
@@ -57,24 +59,51 @@ def generate(
     """
     if len(shape) != 4:
         raise InputError(f"shape must be (batch, height, width, channels); got {shape}.")
-    H, N = process.H, process.num_steps
     step = sampler_step(sampler, eta, variance)
-    visits = sampling_steps(process, N if steps is None else steps, spacing)
+    visits = sampling_steps(process, process.num_steps if steps is None else steps, spacing)
     keys = image_keys(key, jnp.arange(shape[0]) if indices is None else indices)
-
-    def advance(carry: _Carry, move: tuple[jax.Array, ...]) -> tuple[_Carry, jax.Array | None]:
-        (v, previous, _), (n, next_n) = carry, move
-        now, u_n = process.level(n), apply_heat(H, v, n - N)
-        v0 = (v - now.noise * denoiser(u_n, n)) / now.signal
-        u0 = apply_heat(H, v0, -N)
-        if clip:
-            u0 = u0.clip(-1, 1)
-            v0 = apply_heat(H, u0, N)
-        estimate, z = Estimate(v0, now), image_noise(keys, n, v.shape[1:])
-        v = step(v, estimate, previous, process.level(next_n), z)
-        return (v, estimate, u0), u_n if trajectory else None
-
     v_N = image_noise(keys, 0, tuple(shape[1:]))
-    start = (v_N, Estimate(v_N, process.level(N)), v_N)  # There is no estimate yet.
-    (_, _, u0), path = jax.lax.scan(advance, start, (visits, jnp.append(visits[1:], 0)))
+    correct = clip_pixels if clip else None
+    u0, path = run_sampler(process, denoiser, step, keys, v_N, visits, correct, trajectory)
     return u0 if path is None else jnp.concatenate([path, u0[None]])
+
+
+def run_sampler(
+    process: HeatProcess,
+    denoiser: Denoiser,
+    step: Step,
+    keys: jax.Array,
+    v: jax.Array,
+    visits: jax.Array,
+    correct: Correction | None,
+    record: bool = False,
+) -> tuple[jax.Array, jax.Array | None]:
+    """Takes `v` from `visits[0]` to the end. Returns the last û₀ and, to `record`, each uₙ."""
+
+    def advance(carry: Carry, move: tuple[jax.Array, ...]) -> tuple[Carry, jax.Array | None]:
+        (v, previous, _), (n, next_n) = carry, move
+        u_n = apply_heat(process.H, v, n - process.num_steps) if record else None
+        estimate, u0 = estimate_clean(process, denoiser, v, n, correct)
+        v = step(v, estimate, previous, process.level(next_n), image_noise(keys, n, v.shape[1:]))
+        return (v, estimate, u0), u_n
+
+    start = (v, Estimate(v, process.level(visits[0])), v)  # There is no estimate yet.
+    (_, _, u0), path = jax.lax.scan(advance, start, (visits, jnp.append(visits[1:], 0)))
+    return u0, path
+
+
+def estimate_clean(
+    process: HeatProcess, denoiser: Denoiser, v: jax.Array, n: jax.Array, correct: Correction | None
+) -> tuple[Estimate, jax.Array]:
+    """One network call. Returns the clean estimate in both coordinates: v̂₀ and û₀."""
+    H, N, now = process.H, process.num_steps, process.level(n)
+    v0 = (v - now.noise * denoiser(apply_heat(H, v, n - N), n)) / now.signal
+    u0 = apply_heat(H, v0, -N)
+    if correct is not None:
+        u0 = correct(u0)
+        v0 = apply_heat(H, u0, N)
+    return Estimate(v0, now), u0
+
+
+def clip_pixels(u0: jax.Array) -> jax.Array:
+    return u0.clip(-1, 1)

@@ -10,23 +10,25 @@ from hdm_jax.errors import check_choice, check_integer
 SPACINGS = ("uniform", "quadratic", "logsnr")
 
 
-def sampling_steps(process: HeatProcess, steps: int, spacing: str) -> jax.Array:
-    """Exactly `steps` different values of n, falling from N.
+def sampling_steps(
+    process: HeatProcess, steps: int, spacing: str, start: int | None = None
+) -> jax.Array:
+    """Exactly `steps` different values of n, falling from `start`, which defaults to N.
 
     >>> from hdm_jax import heat_operator, heat_process
     >>> sampling_steps(heat_process(heat_operator((2, 2))), 5, "quadratic").tolist()
     [1000, 640, 360, 160, 40]
     """
-    N = process.num_steps
-    check_integer("steps", steps, 1, N)
+    start = process.num_steps if start is None else start
+    check_integer("steps", steps, 1, start)
     check_choice("spacing", spacing, SPACINGS)
     rank = np.arange(1, steps + 1)
     if spacing == "logsnr":
-        every_n = jnp.arange(1, N + 1)
+        every_n = jnp.arange(1, start + 1)
         log_nsr = -process.level(every_n).log_snr
         ideal = jnp.interp(jnp.linspace(log_nsr[-1], log_nsr[0], steps)[::-1], log_nsr, every_n)
     else:
-        ideal = jnp.asarray(N * (rank / steps) ** (2 if spacing == "quadratic" else 1))
+        ideal = jnp.asarray(start * (rank / steps) ** (2 if spacing == "quadratic" else 1))
     # Where rounding makes steps collide, push them apart: n − rank must never fall.
     slack = jax.lax.cummax(jnp.round(ideal).astype(jnp.int32) - rank)
-    return (jnp.clip(slack, 0, N - steps) + rank)[::-1]
+    return (jnp.clip(slack, 0, start - steps) + rank)[::-1]

@@ -16,6 +16,7 @@ from hdm_jax.model.guidance import (
     label_indices,
     random_labels,
 )
+from hdm_jax.model.images import to_unit_range
 from hdm_jax.model.params import Params
 from hdm_jax.model.settings import Settings, sampler_settings
 
@@ -69,20 +70,22 @@ def sample_batches(
     indices = label_indices(params.spec, labels)
     num = num if indices is None else len(indices)
     scale = guidance_scale(params.spec, guidance)
-    return in_batches(_draw, settings, params, key, scale, num, (indices,), batch_size, progress)
+    return in_batches(draw, settings, params, key, scale, num, (indices,), batch_size, progress)
 
 
-def _draw(
+def draw(
     settings: Settings,
     params: Params,
     key: jax.Array,
     guidance: jax.Array | None,
     indices: jax.Array,
     labels: jax.Array | None,
+    trajectory: bool = False,
 ) -> jax.Array:
+    """One batch of `sample`, from checked arguments."""
     if labels is None and params.class_names:
         labels = random_labels(params.spec, image_keys(key, indices))
     denoiser = guided_denoiser(params, labels, guidance)
     shape = (len(indices), *params.image_shape)
-    u0 = generate(params.process, denoiser, key, shape, indices=indices, **settings._asdict())
-    return ((u0 + 1) / 2).clip(0, 1)
+    options = {"indices": indices, "trajectory": trajectory, **settings._asdict()}
+    return to_unit_range(generate(params.process, denoiser, key, shape, **options))

@@ -1,0 +1,77 @@
+"""The `edit` command."""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+
+from hdm_jax import devices
+from hdm_jax.cli import paths
+from hdm_jax.cli.drawing import labels_in_turn, sampler_options
+from hdm_jax.data import image_size, read_mask
+from hdm_jax.data.files import Folder, ImageFiles
+from hdm_jax.errors import InputError
+from hdm_jax.files import local_path
+from hdm_jax.model.editing import RESAMPLES, inpaint, reconstruct
+from hdm_jax.model.images import model_images
+from hdm_jax.model.storage import load
+from hdm_jax.pictures import image_grid, save_png, to_picture
+
+COMPARED_IMAGES = 16
+MAX_EDITED_PIXELS = 2**28
+
+
+def edit_command(args: argparse.Namespace) -> None:
+    """Reconstruct image files, or with --mask inpaint them, and show before and after."""
+    if args.resamples is not None and not args.mask:
+        raise InputError("--resamples applies to inpainting. Give --mask as well.")
+    files = [file for name in args.images for file in _files(local_path(name))]
+    params, out = load(paths.workdir(args)), paths.output_folder(args, "edited")
+    shape = params.image_shape
+    if len(files) > (most := MAX_EDITED_PIXELS // math.prod(shape[:2])):
+        raise InputError(f"This model edits at most {most:,} images at once; got {len(files):,}.")
+    before = model_images(files, shape)
+    options = sampler_options(args) | {"labels": labels_in_turn(params, args.labels, len(files))}
+
+    if args.mask:
+        mask = read_mask(args.mask, shape)
+        _check_proportions(args.mask, files, shape)
+        resamples = RESAMPLES if args.resamples is None else args.resamples
+        after = inpaint(params, images=before, mask=mask, resamples=resamples, **options)
+        stages = [before, np.where(mask[..., None], 0.5, before[:COMPARED_IMAGES]), after]
+    else:
+        after = reconstruct(params, images=before, strength=args.strength, **options)
+        stages = [before, after]
+
+    if devices.is_first_host():
+        for index, (file, image) in enumerate(zip(files, np.asarray(after), strict=True)):
+            # The number keeps apart files of one name; the cut keeps within a name's 255 bytes.
+            save_png(to_picture(image), out / f"{index:04d}_{file.stem[:50]}.png")
+        rows = np.concatenate([stage[:COMPARED_IMAGES] for stage in stages])
+        save_png(image_grid(rows, len(rows) // len(stages)), out / "before_and_after.png")
+        print(f"Images:           {out}\nBefore and after: {out / 'before_and_after.png'}")
+
+
+def _files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    try:
+        found = ImageFiles(Folder(path))
+    except InputError:
+        raise InputError(
+            f"{path} holds no images. Give image files, or a folder of them."
+        ) from None
+    return [Path(found.name(index)) for index in range(len(found))]
+
+
+def _check_proportions(mask: str, files: list[Path], shape: tuple[int, int, int]) -> None:
+    """Each file is cropped to its centre, so only a mask of like proportions lines up."""
+    height, width = image_size(mask)
+    for file in files if (height, width) != shape[:2] else []:
+        rows, columns = image_size(file)
+        if not math.isclose(rows / columns, height / width, rel_tol=0.03):
+            raise InputError(
+                f"The mask {mask} is {height}×{width}, and {file} is {rows}×{columns}. Expected a "
+                f"mask with the image's proportions, or of the model's size, {shape[0]}×{shape[1]}."
+            )

@@ -1,0 +1,63 @@
+"""Sampling that starts from, or is held to, a given image."""
+
+import jax
+import jax.numpy as jnp
+
+from hdm_jax.diffusion.arrays import image_noise
+from hdm_jax.diffusion.generation import Carry, Correction, Denoiser, estimate_clean, run_sampler
+from hdm_jax.diffusion.operator import apply_heat
+from hdm_jax.diffusion.process import HeatProcess, diffuse
+from hdm_jax.diffusion.samplers import Estimate, Step
+
+
+def noise_and_denoise(
+    process: HeatProcess,
+    denoiser: Denoiser,
+    step: Step,
+    keys: jax.Array,
+    u0: jax.Array,
+    visits: jax.Array,
+    correct: Correction | None,
+) -> jax.Array:
+    """The paper's Fig. 6: diffuses `u0` to step `visits[0]`, and samples back from there."""
+    u_n = diffuse(process, u0, visits[0], image_noise(keys, 0, u0.shape[1:]))
+    v = apply_heat(process.H, u_n, process.num_steps - visits[0])
+    return run_sampler(process, denoiser, step, keys, v, visits, correct)[0]
+
+
+def fill_in(
+    process: HeatProcess,
+    denoiser: Denoiser,
+    step: Step,
+    keys: jax.Array,
+    u0: jax.Array,
+    mask: jax.Array,
+    visits: jax.Array,
+    correct: Correction | None,
+    resamples: int,
+) -> jax.Array:
+    """Draws the pixels of `u0` where `mask` is true. Each visit takes `resamples` network calls.
+
+    The known pixels replace their part of every û₀. That alone leaves a seam, since the rest of û₀
+    was estimated before the replacement. So, as in RePaint (Lugmayr et al., 2022), each step is
+    undone with fresh noise and taken again.
+    """
+    shape, targets = u0.shape[1:], jnp.append(visits[1:], 0)
+
+    def keep_known(estimate: jax.Array) -> jax.Array:
+        return jnp.where(mask, estimate if correct is None else correct(estimate), u0)
+
+    def advance(carry: Carry, call: jax.Array) -> tuple[Carry, None]:
+        (v, previous, _), (visit, attempt) = carry, jnp.divmod(call, resamples)
+        estimate, filled = estimate_clean(process, denoiser, v, visits[visit], keep_known)
+        to = process.level(targets[visit])
+        v = step(v, estimate, previous, to, image_noise(keys, 2 * call + 1, shape))
+        back = estimate.level.since(to)
+        undone = back.signal * v + back.noise * image_noise(keys, 2 * call + 2, shape)
+        kept, again = (v, estimate, filled), (undone, previous, filled)
+        return jax.lax.cond(attempt == resamples - 1, lambda: kept, lambda: again), None
+
+    v_N = image_noise(keys, 0, shape)
+    start = (v_N, Estimate(v_N, process.level(visits[0])), v_N)
+    (_, _, filled), _ = jax.lax.scan(advance, start, jnp.arange(len(visits) * resamples))
+    return filled

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+from hdm_jax import InputError, read_mask
+
+MARKED = np.zeros((16, 24), bool)
+MARKED[:8, 8:] = True
+EXPECTED = MARKED[::2, ::2]
+
+
+def painted(colour, background):
+    return Image.fromarray(np.where(MARKED[..., None], colour, background).astype(np.uint8))
+
+
+def labelled():
+    picture = Image.fromarray(MARKED.astype(np.uint8)).convert("P")
+    picture.putpalette([0, 0, 0, 128, 0, 0])
+    return picture
+
+
+def turned():
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    return painted((9, 9, 9, 0), (9, 9, 9, 255)).rotate(90, expand=True), {"exif": exif}
+
+
+FILES = {
+    "one_bit.png": (Image.fromarray(MARKED), {}),
+    "zero_and_one.png": (Image.fromarray(MARKED.astype(np.uint8)), {}),
+    "sixteen_bit.png": (Image.fromarray(MARKED.astype(np.uint16) * 65535), {}),
+    "float.tif": (Image.fromarray(MARKED.astype(np.float32)), {}),
+    "lossy.JPG": (painted((255, 255, 255), (0, 0, 0)), {}),
+    "cmyk.tif": (painted((255, 255, 255), (0, 0, 0)).convert("CMYK"), {}),
+    "opaque.png": (painted((255, 255, 255, 255), (0, 0, 0, 255)), {}),
+    "palette.png": (labelled(), {}),
+    "palette.gif": (labelled(), {"transparency": 1}),
+    "erased_photo.png": (painted((0, 0, 0, 0), (250, 200, 90, 255)), {}),
+    "turned.png": turned(),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_mask_reads_the_same_however_it_was_saved(name, tmp_path):
+    picture, options = FILES[name]
+    picture.save(tmp_path / name, **options)
+    np.testing.assert_array_equal(read_mask(tmp_path / name, (8, 12)), EXPECTED)
+    np.testing.assert_array_equal(read_mask(tmp_path / name, (8, 8, 3)), EXPECTED[:, 2:10])
+
+
+@pytest.mark.parametrize(
+    ("picture", "message"),
+    [
+        (painted((255, 255, 255, 255), (0, 0, 0, 0)), "white on a transparent background"),
+        (Image.new("L", (8, 8)), "marks nothing"),
+    ],
+)
+def test_an_unclear_mask_is_refused(picture, message, tmp_path):
+    picture.save(tmp_path / "mask.png")
+    with pytest.raises(InputError, match=message):
+        read_mask(tmp_path / "mask.png", (8, 8))

@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import Gaussian, times
+
+from hdm_jax.diffusion.arrays import image_keys
+from hdm_jax.diffusion.editing import fill_in, noise_and_denoise
+from hdm_jax.diffusion.paths import forward_path
+from hdm_jax.diffusion.samplers import sampler_step
+from hdm_jax.diffusion.spacing import SPACINGS, sampling_steps
+
+COUNT = 8000
+
+
+@pytest.fixture(scope="module")
+def case():
+    """A Gaussian, one of its images many times over, and a key for each copy."""
+    gaussian = Gaussian(N=200, betas=(5e-4, 0.1))
+    image = np.random.default_rng(3).multivariate_normal(np.zeros(12), gaussian.covariance)
+    copies = jnp.tile(image.reshape(1, 3, 4, 1), (COUNT, 1, 1, 1))
+    return gaussian, copies, image_keys(jax.random.key(0), jnp.arange(COUNT))
+
+
+def distance(found, expected):
+    return np.linalg.norm(np.ravel(found) - np.ravel(expected)) / np.linalg.norm(expected)
+
+
+def test_reconstructions_centre_on_the_posterior_mean(case):
+    (gaussian, u0, keys), n = case, 50
+    process, visits = gaussian.process, sampling_steps(gaussian.process, n, "uniform", n)
+    found = noise_and_denoise(
+        process, gaussian.denoiser, sampler_step("ddpm"), keys, u0, visits, None
+    )
+
+    forward = np.sqrt(gaussian.alpha_bar[n]) * gaussian.power(n)
+    total = forward @ gaussian.covariance @ forward.T + (1 - gaussian.alpha_bar[n]) * gaussian.B(n)
+    expected = times(gaussian.covariance @ forward.T @ np.linalg.inv(total) @ forward, u0[:1])
+    assert distance(found.mean(axis=0), expected) < 0.05
+
+
+def test_resampling_brings_the_fill_to_the_conditional_mean(case):
+    gaussian, u0, keys = case
+    hidden = np.arange(12) >= 8
+    covariance, known = gaussian.covariance, np.ravel(u0[0])[~hidden]
+    expected = covariance[hidden][:, ~hidden] @ np.linalg.solve(
+        covariance[~hidden][:, ~hidden], known
+    )
+    mask, visits = hidden.reshape(3, 4, 1), sampling_steps(gaussian.process, 50, "quadratic")
+
+    def error(resamples):
+        arguments = (gaussian.process, gaussian.denoiser, sampler_step("ddpm"), keys, u0, mask)
+        filled = fill_in(*arguments, visits, None, resamples)
+        return np.abs(np.ravel(filled.mean(axis=0))[hidden] - expected).max()
+
+    assert error(10) < 0.03
+    assert error(1) > 2 * error(10)
+
+
+def test_a_forward_path_has_the_moments_of_eq_13_and_is_one_path(case):
+    gaussian, u0, keys = case
+    start, *frames = forward_path(gaussian.process, keys, u0, jnp.array([10, 40]))
+    np.testing.assert_array_equal(start, u0)
+    for n, frame in zip((10, 40), frames, strict=True):
+        assert distance(frame.mean(axis=0), gaussian.diffuse(u0[:1], n, 0 * u0[:1])) < 0.05
+    joint = np.cov(np.concatenate(frames, axis=1).reshape(COUNT, -1).T)
+    early, late = ((1 - gaussian.alpha_bar[n]) * gaussian.B(n) for n in (10, 40))
+    carried = np.sqrt(gaussian.alpha_bar[40] / gaussian.alpha_bar[10]) * gaussian.power(30) @ early
+    assert distance(joint, np.block([[early, carried.T], [carried, late]])) < 0.05
+    assert distance(joint[12:, :12], carried) < 0.1
+
+
+@pytest.mark.parametrize("spacing", SPACINGS)
+def test_steps_can_start_part_of_the_way(case, spacing):
+    visits = np.asarray(sampling_steps(case[0].process, 7, spacing, start=9))
+    assert (len(visits), visits[0]) == (7, 9)
+    assert (np.diff(np.append(visits, 0)) < 0).all()

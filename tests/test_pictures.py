@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from PIL import Image, ImageSequence
+
+import hdm_jax
+
+# Frame f of image i is a flat grey of 10 f + i.
+FRAMES = np.add.outer(10 * np.arange(21), np.arange(2))[..., None, None, None] / 255
+FRAMES = np.broadcast_to(FRAMES, (21, 2, 48, 48, 1))
+
+
+def test_a_strip_has_a_row_for_each_image_and_keeps_both_ends():
+    strip = np.asarray(hdm_jax.image_strip(FRAMES, columns=3))
+    assert strip[25::50, 25::50].tolist() == [[0, 100, 200], [1, 101, 201]]
+
+
+def test_a_gif_skips_frames_that_would_be_too_short_and_rests_on_the_last(tmp_path):
+    hdm_jax.save_gif(FRAMES, tmp_path / "path.gif", seconds=0.1)
+    with Image.open(tmp_path / "path.gif") as gif:
+        shown = [
+            (f.convert("L").getpixel((25, 25)), f.info["duration"])
+            for f in ImageSequence.Iterator(gif)
+        ]
+    assert shown == [(0, 20), (50, 20), (100, 20), (150, 20), (200, 1000)]
+
+
+def test_a_batch_is_not_taken_for_a_trajectory():
+    with pytest.raises(hdm_jax.InputError, match="Expected a trajectory"):
+        hdm_jax.image_strip(FRAMES[0])
+
+
+def test_the_plotted_response_runs_between_the_dense_matrix_extremes():
+    figure = hdm_jax.plot_response(hdm_jax.heat_operator((4, 6)), powers=[2])
+    (curve,) = figure.axes[0].lines
+    eigenvalues = np.linalg.eigvals(hdm_jax.dense_heat((4, 6)).A).real
+    expected = [eigenvalues.max() ** 2, eigenvalues.min() ** 2]
+    np.testing.assert_allclose(curve.get_ydata()[[0, -1]], expected)
