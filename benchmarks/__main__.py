@@ -26,12 +26,12 @@ def _peer(rounds: int, dtype: str) -> Table:
 # Each measure, and its rounds. Launches come first, while this process holds no GPU.
 MEASURES: dict[str, tuple[Callable[[int], Table], int]] = {
     "launch": (startup.second_launch, 2),
-    "share": (heat.share, 3),
-    "K": (heat.by_K, 9),
+    "share": (heat.share, 2),
+    "K": (heat.by_K, 7),
     "dense": (heat.against_dense, 9),
     "size": (heat.by_size, 9),
-    "float32": (lambda rounds: _peer(rounds, "float32"), 9),
-    "bfloat16": (lambda rounds: _peer(rounds, "bfloat16"), 5),
+    "float32": (lambda rounds: _peer(rounds, "float32"), 5),
+    "bfloat16": (lambda rounds: _peer(rounds, "bfloat16"), 2),
 }
 
 

@@ -10,6 +10,7 @@ from benchmarks.workloads import make_spec
 from hdm_jax import devices
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.networks import convolutions
+from hdm_jax.training.setup import fit_to_devices
 from hdm_jax.training.state import state_layout
 from hdm_jax.training.step import compile_step
 
@@ -26,14 +27,13 @@ CASES = {
     "cifar10_64": lambda: make_spec("cifar10_64"),
     "lsun_church": lambda: make_spec("lsun_church"),
     "imagenet256": lambda: make_spec("imagenet256", 1000),
-    "imagenet256_11GB": lambda: make_spec(
-        "imagenet256", 1000, model={"remat": True}, train={"accumulate": 64}
-    ),
+    "imagenet256_11GB": lambda: make_spec("imagenet256", 1000, model={"remat": True}),
 }
 
 
 def step_memory(spec: ModelSpec) -> tuple[float, float]:
     """GiB that last between steps, and GiB more during one. Nothing is allocated."""
+    spec = ModelSpec(fit_to_devices(spec.config, 1), spec.class_names)
     mesh, size = devices.make_mesh(1), spec.config.train.batch_size
     layout = state_layout(spec, mesh)
     batch = {

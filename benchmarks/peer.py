@@ -23,7 +23,10 @@ def against_diffusers(rounds: int, dtype: str) -> Table:
     torch.set_float32_matmul_precision("high" if DEVICE == "cuda" else "highest")
     rows = []
     for channels, batch in [(128, 8), (32, 32)]:
-        batch *= 16 if DEVICE == "cuda" else 1
+        if DEVICE == "cuda":
+            batch *= 16
+        elif dtype == "bfloat16":  # Many CPUs must emulate it, which is slow.
+            batch //= 4
         spec = workloads.make_spec(
             "cifar10", model={"channels": channels, "dtype": dtype}, train={"batch_size": batch}
         )

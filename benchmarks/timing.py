@@ -1,6 +1,5 @@
 """Timing that survives a noisy machine: sides take turns, and every figure has its spread."""
 
-import math
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -32,14 +31,12 @@ class Table(NamedTuple):
 
 def alternate(sides: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:
     """Seconds a call for each side in each round, after a first call that may compile."""
-    repeats = {}
-    for name, side in sides.items():
+    for side in sides.values():
         jax.block_until_ready(side())
-        repeats[name] = math.ceil(SHORTEST_TIMING / _time(side, 1))
     seconds: dict[str, list[float]] = {name: [] for name in sides}
     for turn in range(rounds):
-        for name in reversed(sides) if turn % 2 else sides:
-            seconds[name].append(_time(sides[name], repeats[name]))
+        for name in list(sides)[:: -1 if turn % 2 else 1]:
+            seconds[name].append(_time(sides[name]))
     return {name: np.array(values) for name, values in seconds.items()}
 
 
@@ -50,11 +47,12 @@ def ratio_row(label: str, seconds: dict[str, np.ndarray], scale: float = 1) -> R
     return Row(label, (scale * first / second).tolist(), note)
 
 
-def _time(side: Callable[[], Any], repeats: int) -> float:
-    start = time.perf_counter()
-    for _ in range(repeats):
+def _time(side: Callable[[], Any]) -> float:
+    start, calls, elapsed = time.perf_counter(), 0, 0.0
+    while elapsed < SHORTEST_TIMING:
         jax.block_until_ready(side())
-    return (time.perf_counter() - start) / repeats
+        calls, elapsed = calls + 1, time.perf_counter() - start
+    return elapsed / calls
 
 
 def _digits(value: float) -> str:

@@ -26,7 +26,7 @@ def make_mesh(count: int | None = None) -> Mesh:
 def mesh_for_batch(batch_size: int) -> Mesh:
     """The largest mesh that shares out `batch_size` images evenly."""
     available = jax.device_count()
-    count = max(count for count in range(1, available + 1) if batch_size % count == 0)
+    count = largest_divisor(batch_size, available)
     if count < available:
         problem = (
             f"train.batch_size / train.accumulate = {batch_size} is not a multiple of the "
@@ -37,6 +37,10 @@ def mesh_for_batch(batch_size: int) -> Mesh:
         if jax.default_backend() != "cpu":
             logger.warning(f"{problem}, so only {count} will work.")
     return make_mesh(count)
+
+
+def largest_divisor(number: int, limit: int) -> int:
+    return next(size for size in range(min(number, limit), 0, -1) if number % size == 0)
 
 
 def replicated(mesh: Mesh) -> NamedSharding:

@@ -26,8 +26,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
         sys.exit(
-            f"Error: the device ran out of memory ({str(error).splitlines()[0]}) To train, raise "
-            "--config.train.accumulate or set --config.model.remat=True. To sample, lower "
+            f"Error: the device ran out of memory ({str(error).splitlines()[0]}) To train, lower "
+            "--config.train.device_batch or set --config.model.remat=True. To sample, lower "
             "--batch_size."
         )
     except KeyboardInterrupt as stop:

@@ -32,7 +32,8 @@ def edit_command(args: argparse.Namespace) -> None:
     if len(files) > (most := MAX_EDITED_PIXELS // math.prod(shape[:2])):
         raise InputError(f"This model edits at most {most:,} images at once; got {len(files):,}.")
     before = model_images(files, shape)
-    options = sampler_options(args) | {"labels": labels_in_turn(params, args.labels, len(files))}
+    options = sampler_options(args)
+    options["labels"] = labels_in_turn(params, args.labels, len(files))
 
     if args.mask:
         mask = read_mask(args.mask, shape)

@@ -45,6 +45,7 @@ DEFAULTS: dict[str, Any] = {
         "ema_decay": 0.9999,
         "label_dropout": 0.1,
         "accumulate": 1,
+        "device_batch": None,
         "shard_weights": False,
         "init_from": None,
         "log_every": 100,

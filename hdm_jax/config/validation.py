@@ -131,6 +131,8 @@ def _check_training(train: ConfigDict) -> None:
     check_number("train.clip_norm", train.clip_norm, 0, ends="()")
     check_number("train.ema_decay", train.ema_decay, 0, 1, "[)")
     check_number("train.label_dropout", train.label_dropout, 0, 1, "[)")
+    if train.device_batch is not None:
+        check_integer("train.device_batch", train.device_batch, 1)
     if train.batch_size % train.accumulate:
         raise InputError(
             f"train.accumulate must divide train.batch_size = {train.batch_size}; "

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-from ml_collections import ConfigDict
+from ml_collections import ConfigDict, FrozenConfigDict
 
+from hdm_jax import devices
 from hdm_jax.config import resolve
 from hdm_jax.data import Dataset, open_dataset
 from hdm_jax.diffusion.losses import LOSSES
@@ -15,7 +16,7 @@ from hdm_jax.model.settings import sampler_settings
 
 
 def prepare(config: Mapping[str, Any] | ConfigDict) -> tuple[ModelSpec, Dataset]:
-    spec = ModelSpec(resolve(config))
+    spec = ModelSpec(fit_to_devices(resolve(config), jax.device_count()))
     _check_settings(spec)
     fields = {
         name: value
@@ -31,6 +32,19 @@ def prepare(config: Mapping[str, Any] | ConfigDict) -> tuple[ModelSpec, Dataset]
             "each class in a subfolder, or set --config.model.conditional=False."
         )
     return ModelSpec(spec.config, dataset.class_names), dataset
+
+
+def fit_to_devices(config: FrozenConfigDict, count: int) -> FrozenConfigDict:
+    """Raises `train.accumulate` until each of `count` devices keeps to `train.device_batch`."""
+    train = config.train
+    if train.device_batch is None:
+        return config
+    working = devices.largest_divisor(train.batch_size // train.accumulate, count)
+    share = train.batch_size // working
+    most = min(train.device_batch, share // train.accumulate)
+    fitted = config.to_dict()
+    fitted["train"]["accumulate"] = share // devices.largest_divisor(share, most)
+    return resolve(fitted)
 
 
 def _check_settings(spec: ModelSpec) -> None:

@@ -7,7 +7,9 @@ import pytest
 from support import flat, random_params, tiny_config
 
 from hdm_jax import devices, sample
+from hdm_jax.config import resolve
 from hdm_jax.training import init_state, train_step
+from hdm_jax.training.setup import fit_to_devices
 from hdm_jax.training.state import make_optimiser, shardings, state_layout
 from hdm_jax.training.step import compile_step
 
@@ -56,6 +58,25 @@ def test_eight_devices_give_the_same_update(reference):
 
 def test_accumulation_gives_the_same_update(reference):
     assert_same_update(step_on(2, accumulate=4), reference)
+
+
+@pytest.mark.parametrize(
+    ("batch", "asked", "limit", "count", "parts"),
+    [
+        (64, 1, 1, 1, 64),
+        (64, 1, 2, 8, 4),
+        (64, 1, 2, 64, 1),
+        (64, 1, 3, 8, 4),
+        (64, 8, 4, 8, 8),
+        (64, 1, 2, 3, 16),
+        (6, 3, 5, 1, 3),
+        (1, 1, 2, 8, 1),
+        (64, 2, None, 1, 2),
+    ],
+)
+def test_accumulation_rises_to_fit_the_devices(batch, asked, limit, count, parts):
+    config = resolve(tiny_config(batch_size=batch, accumulate=asked, device_batch=limit))
+    assert fit_to_devices(config, count).train.accumulate == parts
 
 
 def test_sharded_weights_give_the_same_update(reference, monkeypatch):
