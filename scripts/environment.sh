@@ -1,5 +1,8 @@
 # Sourced by the other scripts, from the top of the checkout.
 
+# Installs skip compiling bytecode, so Python must be free to cache what it imports.
+unset PYTHONDONTWRITEBYTECODE
+
 # make_environment FOLDER PIP_ARGUMENTS...: installs into a virtual environment, unless that is
 # already done, and activates it. Set PYTHON to choose the interpreter of a new one.
 make_environment() {

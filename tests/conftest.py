@@ -41,3 +41,11 @@ def trained(tmp_path_factory):
 def workdir(trained, tmp_path):
     """A copy of that work folder, somewhere else."""
     return shutil.copytree(trained[0], tmp_path / "moved runs" / "übung")
+
+
+@pytest.fixture
+def optimised():
+    """For the tests that draw enough images to spend their time running."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

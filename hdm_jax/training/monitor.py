@@ -17,7 +17,7 @@ class Monitor:
         self._batch_size = batch_size
         self._pending: collections.deque[tuple[int, metrics.Collection]] = collections.deque()
         self._window: metrics.Collection | None = None
-        self._read_step = step
+        self._read_step, self._first_step = step, step + 1
         self._bar = progress_bar(
             initial=step,
             total=steps,
@@ -28,7 +28,7 @@ class Monitor:
         self.restart_clock()
 
     def add(self, step: int, values: metrics.Collection) -> None:
-        if step == self._bar.initial + 1:  # Leave compilation out of the speed and the time left.
+        if step == self._first_step:  # Leave compilation out of the speed and the time left.
             self._bar.unpause()
             self.restart_clock()
         self._pending.append((step, values))

@@ -18,14 +18,6 @@ def gaussian():
     return Gaussian()
 
 
-@pytest.fixture
-def optimised():
-    """For the tests that draw enough images to spend their time running."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def draw(gaussian, count, *arguments, **options):
     shape = (count, *SHAPE[1:])
     return generate(
