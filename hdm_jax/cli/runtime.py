@@ -14,8 +14,10 @@ CACHE_BYTES = 4 * 2**30
 def configure(args: argparse.Namespace) -> None:
     """Must run before JAX first touches a device. What the environment sets is left alone."""
     tune_cpu()
-    cache_compilations()
     _join_hosts(args)
+    # Only the first host would fill the cache, and with it CPU hosts deadlock on JAX 0.12.
+    if not jax.distributed.is_initialized():
+        cache_compilations()
 
 
 def tune_cpu() -> None:

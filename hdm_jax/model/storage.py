@@ -41,12 +41,8 @@ def _spec(description: checkpoints.Description) -> ModelSpec:
 
 def _load_run(workdir: Path) -> Params:
     def targets(description: checkpoints.Description) -> dict[str, Any]:
-        # On one host the weights stay on one device, as any new array does.
-        sharding = (
-            devices.replicated(devices.make_mesh())
-            if jax.process_count() > 1
-            else jax.sharding.SingleDeviceSharding(jax.devices()[0])
-        )
+        # One host needs only one copy. Several must all take part in the reading.
+        sharding = devices.replicated(devices.make_mesh(1 if jax.process_count() == 1 else None))
         shapes = _spec(description).weight_shapes
         return {"ema": jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes)}
 

@@ -56,7 +56,6 @@ def test_resampling_brings_the_fill_to_the_conditional_mean(case):
 
     # Resampling is not exact, so the yardstick is the fill that ignores its surroundings: zero.
     once, often, ignoring = error(1), error(10), np.abs(expected).max()
-    print(once, often, ignoring)
     assert often < min(once / 2, ignoring / 4)
 
 
