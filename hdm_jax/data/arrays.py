@@ -1,6 +1,6 @@
-# mypy: disable-error-code="import-untyped"
 """Images held in one array: their layout, range of values and labels."""
 
+import importlib.metadata
 import logging
 import math
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from hdm_jax.errors import InputError
 logger = logging.getLogger(__name__)
 
 MAX_CLASSES = 100_000
+DIGITS_FILE = "sklearn/datasets/data/digits.csv.gz"
 
 ValueRange = tuple[float, float]
 
@@ -85,10 +86,11 @@ class ImageArray:
 
 def open_digits() -> ImageArray:
     """scikit-learn's 1,797 handwritten digits, of 8×8 pixels with 17 levels."""
-    from sklearn.datasets import load_digits
-
-    digits = load_digits()
-    return ImageArray("digits", digits.images.astype(np.uint8), digits.target, (0.0, 16.0))
+    # Its table is read directly, because importing scikit-learn takes seconds.
+    shipped = importlib.metadata.distribution("scikit-learn").locate_file(DIGITS_FILE)
+    table = np.loadtxt(str(shipped), delimiter=",").astype(np.int64)
+    images = table[:, :-1].reshape(-1, 8, 8).astype(np.uint8)
+    return ImageArray("digits", images, table[:, -1], (0.0, 16.0))
 
 
 def _evident_range(dtype: np.dtype, least: float, most: float) -> ValueRange | None:

@@ -48,10 +48,12 @@ def axis_modes(length: int, boundary: str) -> tuple[Axis, np.ndarray]:
     return Axis(analysis=(weights * waves).T, synthesis=waves), 2 - 2 * np.cos(omega)
 
 
-def filter_modes(rows: Axis, columns: Axis, u: jax.Array, response: jax.Array) -> jax.Array:
-    """Multiplies each mode of the images `u` by its entry in `response`, `(…, height, width)`."""
-    planes = jnp.moveaxis(u, -1, -3)
-    modes = _transform(rows.analysis, columns.analysis, planes) * response[..., None, :, :]
+def to_modes(rows: Axis, columns: Axis, u: jax.Array) -> jax.Array:
+    """Images as the amplitude of each mode, `(…, channels, height, width)`."""
+    return _transform(rows.analysis, columns.analysis, jnp.moveaxis(u, -1, -3))
+
+
+def from_modes(rows: Axis, columns: Axis, modes: jax.Array) -> jax.Array:
     return jnp.moveaxis(_transform(rows.synthesis, columns.synthesis, modes), -3, -1)
 
 

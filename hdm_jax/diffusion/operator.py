@@ -17,7 +17,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from hdm_jax.diffusion.arrays import Table, as_float, is_traced, per_image
-from hdm_jax.diffusion.bases import BOUNDARIES, Axis, axis_modes, filter_modes
+from hdm_jax.diffusion.bases import BOUNDARIES, Axis, axis_modes, from_modes, to_modes
 from hdm_jax.errors import InputError, check_choice, check_integer, check_number
 
 MAX_SIDE = 8192
@@ -69,6 +69,11 @@ def apply_heat(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
     >>> bool(jnp.allclose(apply_heat(op, apply_heat(op, u, 2.5), -2.5), u, atol=1e-4))
     True
     """
+    return from_modes(op.rows, op.columns, heated_modes(op, u, power))
+
+
+def heated_modes(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
+    """Aᵖu as modes. Terms that are added in this form share one inverse transform."""
     u = as_float(u)
     if u.shape[-3:-1] != op.shape:
         raise InputError(
@@ -76,7 +81,7 @@ def apply_heat(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
             f"the heat operator; got {u.shape}."
         )
     response = jnp.exp(per_image(power, u)[..., 0] * jnp.asarray(op.log_eigenvalues, u.dtype))
-    return filter_modes(op.rows, op.columns, u, response)
+    return to_modes(op.rows, op.columns, u) * response[..., None, :, :]
 
 
 def K_from_gamma(gamma: float) -> float:

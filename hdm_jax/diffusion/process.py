@@ -18,7 +18,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from hdm_jax.diffusion.arrays import Table, as_float, is_traced, per_image
-from hdm_jax.diffusion.operator import HeatOperator, apply_heat
+from hdm_jax.diffusion.bases import from_modes
+from hdm_jax.diffusion.operator import HeatOperator, apply_heat, heated_modes
 from hdm_jax.diffusion.schedules import Level, beta_schedule
 from hdm_jax.errors import InputError, check_number
 
@@ -115,7 +116,8 @@ def reverse_step(
     c = per_image(1 / step.signal, u_n)
     d = per_image(-step.variance / (step.signal * now.noise), u_n)
     spread = per_image(step.noise * before.noise / now.noise, u_n)
-    return c * apply_heat(H, u_n, -1) + apply_heat(H, d * noise_hat + spread * z, n - 1 - N)
+    modes = heated_modes(H, c * u_n, -1) + heated_modes(H, d * noise_hat + spread * z, n - 1 - N)
+    return from_modes(H.rows, H.columns, modes)
 
 
 def _checked_step(process: HeatProcess, n: ArrayLike, first: int) -> jax.Array:
