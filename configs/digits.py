@@ -12,7 +12,7 @@ def get_config() -> ConfigDict:
     config.diffusion.schedule = "cosine"
     config.model.update(channels=32, multipliers=(1, 1), blocks=1, attention_levels=())
     config.model.update(groups=8, dropout=0.0)
-    config.train.update(steps=1400, batch_size=64, learning_rate=4e-3, warmup_steps=100)
-    config.train.update(ema_decay=0.999, checkpoint_every=350, sample_every=700, grid_images=64)
+    config.train.update(steps=1200, batch_size=64, learning_rate=4e-3, warmup_steps=100)
+    config.train.update(ema_decay=0.999, checkpoint_every=400, sample_every=1200, grid_images=64)
     config.sample.update(sampler="ddpm", steps=50)
     return config
