@@ -73,6 +73,7 @@ def _check_proportions(mask: str, files: list[Path], shape: tuple[int, int, int]
         rows, columns = image_size(file)
         if not math.isclose(rows / columns, height / width, rel_tol=0.03):
             raise InputError(
-                f"The mask {mask} is {height}×{width}, and {file} is {rows}×{columns}. Expected a "
-                f"mask with the image's proportions, or of the model's size, {shape[0]}×{shape[1]}."
+                f"The mask {mask} is {height} high and {width} wide, and {file} is {rows} high and "
+                f"{columns} wide. Expected a mask with the image's proportions, or of the model's "
+                f"size, {shape[0]} by {shape[1]}."
             )

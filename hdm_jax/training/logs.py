@@ -62,7 +62,9 @@ class RunLog:
         axes = figure.subplots()
         steps, losses = ([row[name] for row in self._rows] for name in ("step", "loss"))
         axes.plot(steps, losses, marker="." if len(steps) < 50 else None)
-        axes.set(xlabel="Step", ylabel="Training loss", yscale="log")
+        # Over less than a decade, a log axis has too few labels to read.
+        is_wide = max(losses, default=0) > 10 * min(losses, default=0)
+        axes.set(xlabel="Step", ylabel="Training loss", yscale="log" if is_wide else "linear")
         axes.grid(which="both", alpha=0.3)
         with replacing(self._workdir / LOSS_PLOT) as file:
             figure.savefig(file, format="png", dpi=120)

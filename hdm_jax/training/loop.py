@@ -44,12 +44,13 @@ def train(config: Mapping[str, Any] | ConfigDict, workdir: str | os.PathLike[str
     with exclusive(workdir), contextlib.ExitStack() as stack:
         logger.info(
             f"{spec.num_weights:,} parameters, {len(dataset):,} images, "
-            f"{mesh.size} {jax.default_backend().upper()} device(s). "
-            "The first step waits for the compiler."
+            f"{mesh.size} {jax.default_backend().upper()} device(s)."
         )
         layout = state_layout(spec, mesh)
         state = starting_state(workdir, layout, description)
         step = int(state.step)
+        if step < settings.steps:
+            logger.info("The first step waits for the compiler.")
 
         def opened(resource: Any) -> Any:
             return stack.enter_context(contextlib.closing(resource))
