@@ -9,28 +9,21 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
 from sklearn.neural_network import MLPClassifier
 
 import hdm_jax
 from hdm_jax.cli import runtime
 from hdm_jax.diffusion.spacing import SPACINGS
-from hdm_jax.training.setup import prepare
+from hdm_jax.evaluation.image_sets import model_data
 
 CASES = ["dpm++:10", "dpm++:20", "ddim:20", "ddim:50", "ddpm:20", "ddpm:50"]
 MAX_REAL_IMAGES = 10_000
 
 
-def distance(a: np.ndarray, b: np.ndarray) -> float:
-    """The trace of √(ΣₐΣᵦ) is the sum of the singular values of RₐRᵦᵀ, where Σ = RᵀR."""
-    Ra, Rb = (np.linalg.qr((x - x.mean(0)) / np.sqrt(len(x) - 1)).R for x in (a, b))
-    spread = (Ra**2).sum() + (Rb**2).sum() - 2 * scipy.linalg.svdvals(Ra @ Rb.T).sum()
-    return float(((a.mean(0) - b.mean(0)) ** 2).sum() + spread)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.samplers", description=__doc__)
     parser.add_argument("workdir")
+    parser.add_argument("--source", help="where the model's data is, if it has moved")
     parser.add_argument("--num", type=int, default=1000)
     parser.add_argument("--cases", nargs="+", default=CASES, metavar="SAMPLER:STEPS")
     parser.add_argument("--spacings", nargs="+", default=SPACINGS, choices=SPACINGS)
@@ -38,7 +31,7 @@ def main() -> None:
     runtime.tune_cpu()
 
     params = hdm_jax.load(args.workdir)
-    _, dataset = prepare(params.config)
+    dataset = model_data(params.spec, "train", source=args.source or params.config.data.source)
     chosen = np.random.default_rng(0).permutation(len(dataset))[:MAX_REAL_IMAGES]
     real, labels = map(np.array, zip(*(dataset[index] for index in chosen), strict=True))
     classifier = MLPClassifier((64,), early_stopping=True, random_state=0)
@@ -51,7 +44,7 @@ def main() -> None:
     def score(sampler: str, steps: int, spacing: str) -> str:
         options: Any = {"guidance": 1, "spacing": spacing, "progress": False}
         images = hdm_jax.sample(params, jax.random.key(0), args.num, sampler, steps, **options)
-        return f"{distance(features(np.asarray(images)), features(real)):.3g}"
+        return f"{hdm_jax.frechet_distance(features(np.asarray(images)), features(real)):.3g}"
 
     print(f"| Sampler | Steps | {' | '.join(args.spacings)} |")
     print("|---" * (2 + len(args.spacings)) + "|")
@@ -59,7 +52,7 @@ def main() -> None:
         scores = (score(sampler, int(steps), spacing) for spacing in args.spacings)
         print(f"| {sampler} | {steps} | {' | '.join(scores)} |", flush=True)
     resampled = real[np.random.default_rng(1).integers(len(real), size=args.num)]
-    floor = distance(features(resampled), features(real))
+    floor = hdm_jax.frechet_distance(features(resampled), features(real))
     print(f"\n{args.num:,} real images, drawn with replacement, score {floor:.3g}.")
 
 

@@ -4,7 +4,13 @@ from hdm_jax.config import default_config, load_config
 from hdm_jax.data import read_image, read_mask
 from hdm_jax.diffusion.generation import generate
 from hdm_jax.diffusion.losses import elbo_loss, simple_loss
-from hdm_jax.diffusion.operator import HeatOperator, K_from_gamma, apply_heat, heat_operator
+from hdm_jax.diffusion.operator import (
+    HeatOperator,
+    K_from_gamma,
+    apply_heat,
+    heat_operator,
+    random_operator,
+)
 from hdm_jax.diffusion.process import (
     HeatProcess,
     clean_estimate,
@@ -14,8 +20,16 @@ from hdm_jax.diffusion.process import (
 )
 from hdm_jax.diffusion.stencil import dense_heat
 from hdm_jax.errors import InputError
+from hdm_jax.evaluation.features import feature_network, load_inception
+from hdm_jax.evaluation.metrics.frechet import Statistics, feature_statistics, frechet_distance
+from hdm_jax.evaluation.metrics.manifolds import precision_recall
+from hdm_jax.evaluation.metrics.subsets import inception_score, kernel_distance
 from hdm_jax.evaluation.plots import plot_response
+from hdm_jax.evaluation.scores import Score
+from hdm_jax.evaluation.scoring import evaluate
+from hdm_jax.evaluation.studies import run_study
 from hdm_jax.model.editing import inpaint, reconstruct
+from hdm_jax.model.likelihood import bits_per_dim
 from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample, sample_batches
 from hdm_jax.model.storage import export, load
@@ -31,28 +45,41 @@ __all__ = [
     "InputError",
     "K_from_gamma",
     "Params",
+    "Score",
+    "Statistics",
     "apply_heat",
+    "bits_per_dim",
     "clean_estimate",
     "default_config",
     "dense_heat",
     "diffuse",
     "elbo_loss",
+    "evaluate",
     "export",
+    "feature_network",
+    "feature_statistics",
     "forward_trajectory",
+    "frechet_distance",
     "generate",
     "heat_operator",
     "heat_process",
     "image_grid",
     "image_strip",
+    "inception_score",
     "inpaint",
+    "kernel_distance",
     "load",
     "load_config",
+    "load_inception",
     "plot_response",
+    "precision_recall",
+    "random_operator",
     "read_image",
     "read_mask",
     "reconstruct",
     "reverse_step",
     "reverse_trajectory",
+    "run_study",
     "sample",
     "sample_batches",
     "save_gif",

@@ -1,6 +1,7 @@
 """Paths that users give, and files that neither a reader nor a crash finds half written."""
 
 import contextlib
+import hashlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,16 @@ def local_path(path: str | os.PathLike[str]) -> Path:
     if "://" in os.fspath(path):
         raise InputError(f"{path} is a URL. Give a local path; a bucket must be mounted first.")
     return Path(path).expanduser()
+
+
+def cache_folder(name: str) -> Path:
+    """Where to keep what can be fetched or computed again. It may not exist yet."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hdm_jax", name)
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextlib.contextmanager

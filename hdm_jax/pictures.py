@@ -16,9 +16,13 @@ SMALLEST_TILE = 48
 GAP = 2
 
 
+def to_bytes(images: ArrayLike) -> np.ndarray:
+    return np.round(np.clip(np.asarray(images), 0, 1) * 255).astype(np.uint8)
+
+
 def to_picture(image: ArrayLike) -> Image.Image:
     """One `(height, width, channels)` image in [0, 1] as an 8-bit Pillow image."""
-    pixels = np.round(np.clip(np.asarray(image), 0, 1) * 255).astype(np.uint8)
+    pixels = to_bytes(image)
     return Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
 
 

@@ -3,12 +3,15 @@ import shutil
 
 import jax
 import pytest
-from support import tiny_config
+from support import tiny_config, write_tiny_dinov2
 
 import hdm_jax
 from hdm_jax.cli import runtime
+from hdm_jax.files import cache_folder
 
 os.environ["NO_GCE_CHECK"] = "true"
+# Moving XDG_CACHE_HOME, below, should not make the optional tests download their model again.
+os.environ.setdefault("HF_HOME", str(cache_folder("").parent / "huggingface"))
 # Tiny models spend their time compiling, so skip the optimiser and cache whatever is compiled.
 for name, value in {
     "jax_platforms": "cpu",
@@ -41,6 +44,11 @@ def trained(tmp_path_factory):
 def workdir(trained, tmp_path):
     """A copy of that work folder, somewhere else."""
     return shutil.copytree(trained[0], tmp_path / "moved runs" / "übung")
+
+
+@pytest.fixture(scope="session")
+def tiny_dinov2(tmp_path_factory):
+    return write_tiny_dinov2(tmp_path_factory.mktemp("dinov2"))
 
 
 @pytest.fixture

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
+from safetensors.numpy import save_file
 
-from hdm_jax import Params, load_config
+from hdm_jax import Params, cli, load_config
 from hdm_jax.config import resolve
 from hdm_jax.model.params import ModelSpec
 
@@ -41,6 +43,29 @@ def random_params(config=None, class_names=CLASSES):
     return Params(random_weights(spec.weight_shapes), spec)
 
 
+def write_tiny_dinov2(folder, seed=0):
+    """A folder with a one-block DINOv2 of random weights, for 16 patches of 56 pixels."""
+    block = {"layer_scale1.lambda1": (8,), "layer_scale2.lambda1": (8,)}
+    dense = [f"attention.attention.{name}" for name in ("query", "key", "value")]
+    for name in [*dense, "attention.output.dense", "mlp.fc1", "mlp.fc2", "norm1", "norm2"]:
+        block |= {f"{name}.weight": (8,) if "norm" in name else (8, 8), f"{name}.bias": (8,)}
+    shapes = {f"encoder.layer.0.{name}": shape for name, shape in block.items()} | {
+        "embeddings.cls_token": (1, 1, 8),
+        "embeddings.position_embeddings": (1, 26, 8),
+        "embeddings.patch_embeddings.projection.weight": (8, 3, 56, 56),
+        "embeddings.patch_embeddings.projection.bias": (8,),
+        "layernorm.weight": (8,),
+        "layernorm.bias": (8,),
+    }
+    random = np.random.default_rng(seed)
+    folder.mkdir(parents=True, exist_ok=True)
+    tensors = {name: random.normal(size=shape).astype("f4") for name, shape in shapes.items()}
+    save_file(tensors, folder / "model.safetensors")
+    sizes = {"num_attention_heads": 2, "num_hidden_layers": 1, "layer_norm_eps": 1e-6}
+    (folder / "config.json").write_text(json.dumps({"model_type": "dinov2", **sizes}))
+    return str(folder)
+
+
 def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
@@ -53,6 +78,12 @@ def config_flag(folder, **train):
     path = folder / "tiny.json"
     path.write_text(json.dumps(tiny_config(**train).to_dict()))
     return f"--config={path}"
+
+
+def failure(*arguments):
+    with pytest.raises(SystemExit) as stopped:
+        cli.main(arguments)
+    return stopped.value.code
 
 
 def start(*arguments, devices=2, program=(ROOT / "launch.py",)):

@@ -4,16 +4,12 @@ import argparse
 
 from hdm_jax import devices
 from hdm_jax.cli import paths
-from hdm_jax.errors import InputError
-from hdm_jax.files import local_path
 from hdm_jax.model.storage import export, load
 
 
 def export_command(args: argparse.Namespace) -> None:
     """Write a model's weights as one small file."""
-    out = local_path(args.out)
-    if out.exists():
-        raise InputError(f"--out={out} already exists. Name a new .npz file.")
+    out = paths.new_file("--out", args.out)
     params = load(paths.workdir(args))
     if devices.is_first_host():
         export(params, out, args.dtype)

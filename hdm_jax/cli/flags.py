@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hdm_jax import __version__
-from hdm_jax.cli import drawing, editing, exporting, training
+from hdm_jax.cli import drawing, editing, evaluating, exporting, studying, training
 from hdm_jax.config import default_config, flatten, shipped_configs
 from hdm_jax.diffusion.samplers import SAMPLERS
 from hdm_jax.diffusion.spacing import SPACINGS
+from hdm_jax.evaluation.scores import METRICS, PUBLISHED_COUNT
+from hdm_jax.evaluation.studies import STUDIES
+from hdm_jax.evaluation.studies.running import NUM
 from hdm_jax.model.editing import RESAMPLES, STRENGTH
 
 _OVERRIDE = "--config."
@@ -19,7 +22,10 @@ examples:
   %(prog)s --config=digits --config.heat.K=0 --workdir=runs/ddpm
   %(prog)s --config=cifar10 --config.data.source=my_photos
   %(prog)s sample --workdir=runs/digits --num=64
-  %(prog)s edit --workdir=runs/digits seven.png --mask=scratch.png
+  %(prog)s sample --workdir=fashion_mnist --labels=Sandal,Bag
+  %(prog)s edit --workdir=fashion_mnist boot.png --mask=scratch.png
+  %(prog)s evaluate --workdir=runs/digits --features=facebook/dinov2-small --num=500
+  %(prog)s study ablation --config=digits --features=facebook/dinov2-small
 
 `%(prog)s COMMAND --help` lists a command's flags, and for train every config field."""
 
@@ -35,10 +41,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args, unknown = parser.parse_known_args(argv)
     if unknown:
         commands[args.command].error(f"unrecognised arguments: {' '.join(unknown)}")
-    if overrides and args.command != "train":
+    if overrides and args.command not in ("train", "study"):
         parser.error(
-            f"{_OVERRIDE}{overrides[0][0]} applies to train only: a trained model keeps its own "
-            f"config. See `{args.command} --help` for this command's flags."
+            f"{_OVERRIDE}{overrides[0][0]} applies to train and study only: a trained model keeps "
+            f"its own config. See `{args.command} --help` for this command's flags."
         )
     args.overrides = overrides
     return args
@@ -96,6 +102,16 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     )
     _add_sampler_flags(edit)
 
+    evaluate = command("evaluate", evaluating.evaluate_command)
+    _add_evaluate_flags(evaluate)
+    _add_sampler_flags(evaluate, out="a new JSON file for the scores")
+
+    study = command("study", studying.study_command)
+    study.add_argument("name", help=", ".join(STUDIES))
+    study.add_argument("--seeds", type=int, default=3, help="runs of each setting (default: 3)")
+    study.add_argument("--num", type=int, default=NUM, help=f"images to score a cell ({NUM:,})")
+    _add_scoring_flags(study, features="dinov2", split="held_out if there is one, else train")
+
     export = command("export", exporting.export_command)
     export.add_argument("--out", required=True, help="the .npz file to write")
     export.add_argument("--dtype", default="float32", help="float32, or float16 for half the size")
@@ -108,7 +124,7 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--workdir",
         help="the work folder (default: runs/ and the config's name); to use a trained model, "
-        "also an exported file",
+        "also an exported file, or fashion_mnist for the bundled model",
     )
     add = parser.add_argument_group("several hosts").add_argument
     add(
@@ -119,9 +135,47 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
     add("--process_id", type=int, metavar="INDEX", help="and this one's index, from 0")
 
 
-def _add_sampler_flags(parser: argparse.ArgumentParser) -> None:
+def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", help="the folder to write (default: a new one)")
+    add("--images", help="score these, not a model: a folder, a zip, an .npz or any data source")
+    add("--reference", help="a data source, or an .npz of statistics (default: the model's data)")
+    add("--metrics", help=f"any of {','.join(METRICS)} (default: all that apply)")
+    add("--num", type=int, help=f"images to score (default: all, or {PUBLISHED_COUNT:,} drawn)")
+    _add_scoring_flags(parser, features="inception,dinov2", split="train")
+    add("--image_size", type=int, help="a side to fit --images to (default: their own size)")
+    add("--save_images", metavar="FILE.npz", help="keep the scored images, as arr_0")
+    add("--save_statistics", metavar="FILE.npz", help="keep their features' mu and sigma")
+    add = parser.add_argument_group(
+        "choosing reference images, as the data.* fields do"
+    ).add_argument
+    for name in ("subset", "held_out", "subset_seed"):
+        add(f"--{name}", type=int)
+    add("--value_range", type=float, nargs=2, metavar=("BLACK", "WHITE"))
+
+
+def _add_scoring_flags(parser: argparse.ArgumentParser, features: str, split: str) -> None:
+    add = parser.add_argument
+    add(
+        "--features",
+        default=features,
+        help=f"inception, dinov2, or a DINOv2's Hugging Face name or folder (default: {features})",
+    )
+    add("--inception_weights", metavar="FILE", help="a local copy, in place of the download")
+    add("--inception_checksum", metavar="SHA256", help="that file's, if it holds other weights")
+    add("--split", help=f"train, held_out or the source's own, such as test (default: {split})")
+    add(
+        "--reference_num",
+        type=int,
+        default=PUBLISHED_COUNT,
+        help=f"the most reference images to use, chosen at random ({PUBLISHED_COUNT:,})",
+    )
+
+
+def _add_sampler_flags(
+    parser: argparse.ArgumentParser, out: str = "the folder to write (default: a new one)"
+) -> None:
+    add = parser.add_argument
+    add("--out", help=out)
     add("--seed", type=int, default=0, help="random seed (default: 0)")
     add("--labels", help="class names or indices, separated by commas and used in turn")
     add("--guidance", type=float, help="1 is unguided; more follows the label more closely")

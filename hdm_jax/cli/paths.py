@@ -14,7 +14,10 @@ def workdir(args: argparse.Namespace) -> Path:
     if args.workdir:
         return local_path(args.workdir)
     if not args.config:
-        raise InputError("Give --workdir, the folder of a training run, or the run's --config.")
+        raise InputError(
+            "Give --workdir, the folder of a training run, or the run's --config. The bundled "
+            "model is --workdir=fashion_mnist."
+        )
     config = local_path(args.config)
     # A run's own resolved config stands for that run.
     if config.name == logs.CONFIG and (config.parent / checkpoints.FOLDER).is_dir():
@@ -32,6 +35,13 @@ def output_folder(args: argparse.Namespace, name: str) -> Path:
             )
         return folder
     run = workdir(args)
-    parent = (run if run.is_dir() else Path()) / name
+    parent = (run if (run / checkpoints.FOLDER).is_dir() else Path()) / name
     folders = (parent / f"{number:03d}" for number in itertools.count())
     return next(folder for folder in folders if not folder.exists())
+
+
+def new_file(flag: str, name: str) -> Path:
+    path = local_path(name)
+    if path.exists():
+        raise InputError(f"{flag}={path} already exists. Name a new file.")
+    return path

@@ -2,11 +2,11 @@
 
 import argparse
 import os
-from pathlib import Path
 
 import jax
 
 from hdm_jax.errors import InputError, check_integer
+from hdm_jax.files import cache_folder
 
 CACHE_BYTES = 4 * 2**30
 
@@ -38,7 +38,7 @@ def tune_cpu() -> None:
 
 def cache_compilations() -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hdm_jax", "jax")
+        folder = cache_folder("jax")
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError:  # A read-only home costs time, and nothing else.

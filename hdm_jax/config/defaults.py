@@ -20,7 +20,14 @@ DEFAULTS: dict[str, Any] = {
         "tfds_dir": None,
         "manual_dir": None,
     },
-    "heat": {"K": 0.095, "theta": 0.5, "boundary": "neumann", "steps": 1.0, "max_gain": None},
+    "heat": {
+        "K": 0.095,
+        "theta": 0.5,
+        "boundary": "neumann",
+        "steps": 1.0,
+        "max_gain": None,
+        "random_basis": False,
+    },
     "diffusion": {"num_steps": 1000, "schedule": "linear", "beta_start": 1e-4, "beta_end": 0.02},
     "model": {
         "channels": 128,

@@ -55,6 +55,9 @@ class ImageArray:
         pixels = ((values - self._low) / (self._high - self._low)).clip(0, 1)
         return fit_array(pixels, shape), int(self._labels[index])
 
+    def size(self, index: int) -> tuple[int, int]:
+        return self._images.shape[1], self._images.shape[2]
+
     def name(self, index: int) -> str:
         return f"{self._origin}[{index}]"
 

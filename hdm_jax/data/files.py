@@ -117,6 +117,9 @@ class ImageFiles:
         image = images.decode(self._contents(index), shape)
         return image, self._labels.get(self._class_folder(self._names[index]), 0)
 
+    def size(self, index: int) -> tuple[int, int]:
+        return images.displayed_size(self._contents(index))
+
     def name(self, index: int) -> str:
         return f"{self._store.path}/{self._names[index]}"
 

@@ -56,7 +56,13 @@ def read_image(path: str | os.PathLike[str], shape: Shape) -> np.ndarray:
 
 def image_size(path: str | os.PathLike[str]) -> tuple[int, int]:
     """Returns (height, width) as displayed, after EXIF rotation, without decoding the pixels."""
-    with _image_file(path) as file, _open_picture(file) as picture:
+    with _image_file(path) as file:
+        return displayed_size(file)
+
+
+def displayed_size(file: Path | bytes) -> tuple[int, int]:
+    """Like `image_size`, for a file or its contents. Raises `BadImageError`."""
+    with _open_picture(file) as picture:
         width, height = picture.size
         return (width, height) if _orientation(picture) >= 5 else (height, width)
 

@@ -48,6 +48,12 @@ def axis_modes(length: int, boundary: str) -> tuple[Axis, np.ndarray]:
     return Axis(analysis=(weights * waves).T, synthesis=waves), 2 - 2 * np.cos(omega)
 
 
+def random_axis(length: int, random: np.random.RandomState) -> Axis:
+    """An orthogonal transform, drawn uniformly up to the signs of its waves."""
+    waves = np.linalg.qr(random.standard_normal((length, length))).Q
+    return Axis(analysis=waves.T, synthesis=waves)
+
+
 def to_modes(rows: Axis, columns: Axis, u: jax.Array) -> jax.Array:
     """Images as the amplitude of each mode, `(…, channels, height, width)`."""
     return _transform(rows.analysis, columns.analysis, jnp.moveaxis(u, -1, -3))

@@ -17,7 +17,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from hdm_jax.diffusion.arrays import Table, as_float, is_traced, per_image
-from hdm_jax.diffusion.bases import BOUNDARIES, Axis, axis_modes, from_modes, to_modes
+from hdm_jax.diffusion.bases import BOUNDARIES, Axis, axis_modes, from_modes, random_axis, to_modes
 from hdm_jax.errors import InputError, check_choice, check_integer, check_number
 
 MAX_SIDE = 8192
@@ -26,11 +26,15 @@ MAX_SIDE = 8192
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class HeatOperator:
-    """A matrix on images, as a transform per axis and log λ for each pair of frequencies."""
+    """A matrix on images, as a transform per axis and log λ for each pair of frequencies.
+
+    `order`, if there is one, shuffles the pixels before the transforms.
+    """
 
     rows: Axis
     columns: Axis
     log_eigenvalues: Table
+    order: Table | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,6 +65,18 @@ def heat_operator(
     return HeatOperator(rows, columns, xp.log1p(-theta * K * mu) - xp.log1p((1 - theta) * K * mu))
 
 
+def random_operator(op: HeatOperator, seed: int = 0) -> HeatOperator:
+    """The ablation of Fig. 7: the eigenvalues of `op`, with no notion of neighbouring pixels.
+
+    The orthogonal basis is a shuffle of all the pixels, then a random rotation along each axis.
+    """
+    check_integer("seed", seed, 0, 2**32 - 1)
+    # Stored models rebuild their basis, and NumPy keeps only this generator's stream fixed.
+    random = np.random.RandomState(seed)
+    rows, columns = (random_axis(side, random) for side in op.shape)
+    return HeatOperator(rows, columns, op.log_eigenvalues, random.permutation(math.prod(op.shape)))
+
+
 def apply_heat(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
     """Aᵖu for any real `power`: a scalar, or one per image. Negative powers sharpen.
 
@@ -69,7 +85,7 @@ def apply_heat(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
     >>> bool(jnp.allclose(apply_heat(op, apply_heat(op, u, 2.5), -2.5), u, atol=1e-4))
     True
     """
-    return from_modes(op.rows, op.columns, heated_modes(op, u, power))
+    return to_pixels(op, heated_modes(op, u, power))
 
 
 def heated_modes(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
@@ -81,7 +97,18 @@ def heated_modes(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
             f"the heat operator; got {u.shape}."
         )
     response = jnp.exp(per_image(power, u)[..., 0] * jnp.asarray(op.log_eigenvalues, u.dtype))
+    if op.order is not None:
+        u = _reorder(u, op.order)
     return to_modes(op.rows, op.columns, u) * response[..., None, :, :]
+
+
+def to_pixels(op: HeatOperator, modes: jax.Array) -> jax.Array:
+    u = from_modes(op.rows, op.columns, modes)
+    return u if op.order is None else _reorder(u, op.order.argsort())
+
+
+def _reorder(u: jax.Array, order: Table) -> jax.Array:
+    return u.reshape(*u.shape[:-3], len(order), u.shape[-1])[..., order, :].reshape(u.shape)
 
 
 def K_from_gamma(gamma: float) -> float:

@@ -18,8 +18,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from hdm_jax.diffusion.arrays import Table, as_float, is_traced, per_image
-from hdm_jax.diffusion.bases import from_modes
-from hdm_jax.diffusion.operator import HeatOperator, apply_heat, heated_modes
+from hdm_jax.diffusion.operator import HeatOperator, apply_heat, heated_modes, to_pixels
 from hdm_jax.diffusion.schedules import Level, beta_schedule
 from hdm_jax.errors import InputError, check_number
 
@@ -117,7 +116,7 @@ def reverse_step(
     d = per_image(-step.variance / (step.signal * now.noise), u_n)
     spread = per_image(step.noise * before.noise / now.noise, u_n)
     modes = heated_modes(H, c * u_n, -1) + heated_modes(H, d * noise_hat + spread * z, n - 1 - N)
-    return from_modes(H.rows, H.columns, modes)
+    return to_pixels(H, modes)
 
 
 def _checked_step(process: HeatProcess, n: ArrayLike, first: int) -> jax.Array:

@@ -1,1 +1,1 @@
-"""Looking at models and processes."""
+"""Scoring models and images, comparing settings, and plotting the operator."""

@@ -12,9 +12,9 @@ from hdm_jax.diffusion.generation import clip_pixels
 from hdm_jax.diffusion.spacing import sampling_steps
 from hdm_jax.errors import InputError, check_integer, check_number
 from hdm_jax.model.batching import in_batches, joined
-from hdm_jax.model.guidance import Labels, guidance_scale, guided_denoiser, label_indices
+from hdm_jax.model.guidance import Labels, conditions, guided_denoiser
 from hdm_jax.model.images import Images, check_range, model_images, model_mask, to_unit_range
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import Params
 from hdm_jax.model.settings import Settings, sampler_settings
 
 STRENGTH = 0.3
@@ -53,7 +53,7 @@ def reconstruct(
     check_number("strength", strength, 0, 1)
     images = model_images(images, params.image_shape)
     check_range(images)
-    labels, scale = _conditions(params.spec, labels, guidance, len(images))
+    labels, scale = conditions(params.spec, labels, guidance, len(images))
     settings = sampler_settings(params.spec, **options)
     start = round(float(strength) * params.process.num_steps)
     if start == 0:
@@ -96,30 +96,12 @@ def inpaint(
     mask = model_mask(mask, images.shape)
     known = (jnp if is_traced(images, mask) else np).where(mask, 0, images)
     check_range(known)
-    labels, scale = _conditions(params.spec, labels, guidance, len(images))
+    labels, scale = conditions(params.spec, labels, guidance, len(images))
     edit = _Edit(sampler_settings(params.spec, **options), params.process.num_steps, int(resamples))
     rows = (labels, known, mask)
     return joined(
         in_batches(_draw, edit, params, key, scale, len(images), rows, batch_size, progress)
     )
-
-
-def _conditions(
-    spec: ModelSpec, labels: Labels | None, guidance: float | None, count: int
-) -> tuple[Any, float | None]:
-    """A label for each of `count` images, and the scale of guidance."""
-    indices, scale = label_indices(spec, labels), guidance_scale(spec, guidance)
-    if indices is None:
-        if spec.class_names and not spec.config.train.label_dropout:
-            raise InputError("Give labels: this model was trained with train.label_dropout=0.")
-        if guidance is not None and scale is not None:
-            raise InputError("guidance needs labels to guide towards. Give both, or neither.")
-        return None, None
-    if len(indices) not in (1, count):
-        raise InputError(
-            f"Expected one label, or one for each of {count} images; got {len(indices)}."
-        )
-    return indices.repeat(count // len(indices)), scale
 
 
 def _draw(

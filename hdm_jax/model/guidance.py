@@ -66,6 +66,24 @@ def label_indices(spec: ModelSpec, labels: Labels | None) -> Any:
     return np.array([_index(spec.class_names, label) for label in given.ravel()], np.int32)
 
 
+def conditions(
+    spec: ModelSpec, labels: Labels | None, guidance: float | None, count: int
+) -> tuple[Any, float | None]:
+    """A label for each of `count` images, and the scale of guidance."""
+    indices, scale = label_indices(spec, labels), guidance_scale(spec, guidance)
+    if indices is None:
+        if spec.class_names and not spec.config.train.label_dropout:
+            raise InputError("Give labels: this model was trained with train.label_dropout=0.")
+        if guidance is not None and scale is not None:
+            raise InputError("guidance needs labels to guide towards. Give both, or neither.")
+        return None, None
+    if len(indices) not in (1, count):
+        raise InputError(
+            f"Expected one label, or one for each of {count} images; got {len(indices)}."
+        )
+    return indices.repeat(count // len(indices)), scale
+
+
 def random_labels(spec: ModelSpec, keys: jax.Array) -> jax.Array:
     """A class for each image's key, all equally likely."""
     unused_draw = spec.process.num_steps + 1

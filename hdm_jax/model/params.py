@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ml_collections import FrozenConfigDict
 
 from hdm_jax.config import image_shape
-from hdm_jax.diffusion.operator import heat_operator
+from hdm_jax.diffusion.operator import heat_operator, random_operator
 from hdm_jax.diffusion.process import HeatProcess, heat_process
 from hdm_jax.networks import UNet
 
@@ -36,6 +36,8 @@ class ModelSpec:
     def process(self) -> HeatProcess:
         heat = self.config.heat
         op = heat_operator(self.image_shape[:2], heat.K, heat.theta, heat.boundary)
+        if heat.random_basis:
+            op = random_operator(op, self.config.seed)
         return heat_process(
             op, heat_steps=heat.steps, max_gain=heat.max_gain, **self.config.diffusion
         )

@@ -1,35 +1,15 @@
-import logging
 import subprocess
 import sys
-import warnings
 
 import jax
 import numpy as np
 import pytest
 from PIL import Image
-from support import ROOT, finish, flat, start
+from support import ROOT, failure, finish, flat, start
 
 import hdm_jax
 from hdm_jax import cli
 from hdm_jax.config import override
-
-
-@pytest.fixture(autouse=True)
-def inside_this_process(monkeypatch, tmp_path):
-    """`main` sets up a whole process. Here it leaves JAX alone, and the rest is put back."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.runtime, "tune_cpu", lambda: None)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
-    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
-    for name in ("handlers", "propagate"):
-        logger = logging.getLogger("hdm_jax")
-        monkeypatch.setattr(logger, name, getattr(logger, name))
-
-
-def failure(*arguments):
-    with pytest.raises(SystemExit) as stopped:
-        cli.main(arguments)
-    return stopped.value.code
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,74 @@
+"""The `evaluate` command."""
+
+import argparse
+import dataclasses
+import json
+from typing import Any
+
+from hdm_jax.cli import paths
+from hdm_jax.cli.drawing import labels_in_turn, sampler_options
+from hdm_jax.errors import InputError
+from hdm_jax.evaluation.features import FeatureNetwork, load_inception
+from hdm_jax.evaluation.scores import PUBLISHED_COUNT, Score, count_warning
+from hdm_jax.evaluation.scoring import evaluate
+from hdm_jax.files import replacing
+from hdm_jax.model.storage import load
+
+_DATA_FLAGS = ("subset", "held_out", "subset_seed", "value_range")
+_FILE_FLAGS = ("out", "save_images", "save_statistics")
+
+
+def evaluate_command(args: argparse.Namespace) -> None:
+    """Score a model, or a set of images, against real ones."""
+    if bool(args.images) == bool(args.workdir or args.config):
+        raise InputError("Give either --workdir, to score a model, or --images.")
+    flags = vars(args)
+    files = {name: paths.new_file(f"--{name}", flags[name]) for name in _FILE_FLAGS if flags[name]}
+    if len(set(files.values())) < len(files):
+        raise InputError("--out, --save_images and --save_statistics must name different files.")
+    out = files.pop("out", None)
+    options: dict[str, Any] = {"progress": True}
+    subject = args.images or load(paths.workdir(args))
+    if not args.images:
+        labels = labels_in_turn(subject, args.labels, max(args.num or PUBLISHED_COUNT, 1))
+        options = sampler_options(args) | {"labels": labels}
+
+    scores = evaluate(
+        subject,
+        args.reference,
+        given_networks(args),
+        args.metrics and [name.strip() for name in args.metrics.split(",")],
+        num=args.num,
+        reference_num=args.reference_num,
+        split=args.split or "train",
+        data={name: flags[name] for name in _DATA_FLAGS if flags[name] is not None},
+        shape=None if args.image_size is None else (args.image_size, args.image_size, 3),
+        **(options | files),
+    )
+    print(*map(_line, scores), sep="\n")
+    if out:
+        record = {
+            "scores": [dataclasses.asdict(score) for score in scores],
+            "warning": count_warning(scores),
+            "flags": {name: value for name, value in flags.items() if name != "run"},
+        }
+        with replacing(out) as file:
+            file.write(json.dumps(record, indent=2).encode() + b"\n")
+        print(f"Scores: {out}")
+
+
+def given_networks(args: argparse.Namespace) -> list[str | FeatureNetwork]:
+    names = [name.strip() for name in args.features.split(",")]
+    if not (args.inception_weights or args.inception_checksum):
+        return names
+    if "inception" not in names:
+        raise InputError("--inception_weights needs inception among the --features.")
+    local = load_inception(args.inception_weights, args.inception_checksum)
+    return [local if name == "inception" else name for name in names]
+
+
+def _line(score: Score) -> str:
+    value = f"{score.value:.5g}" + (f" ± {score.deviation:.2g}" if score.deviation else "")
+    against = f" against {score.reference_count:,}" if score.reference_count else ""
+    features = f", {score.features}" if score.features else ""
+    return f"{score.metric:20}{value:20}{score.count:,} images{against}{features}"

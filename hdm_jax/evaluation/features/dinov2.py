@@ -1,0 +1,136 @@
+"""DINOv2's vision transformer (Oquab et al., 2023), from its Hugging Face files."""
+
+import functools
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from PIL import Image
+
+from hdm_jax.errors import InputError
+from hdm_jax.evaluation.features.network import FeatureNetwork
+from hdm_jax.files import local_path, sha256
+
+STANDARD = "facebook/dinov2-large"  # ViT-L/14, on which FD-DINOv2 is defined
+FILES = ("config.json", "model.safetensors")
+SIDE = 224
+MEAN = np.array([0.485, 0.456, 0.406], np.float32)
+DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
+
+
+def load_dinov2(name: str | os.PathLike[str] = STANDARD) -> FeatureNetwork:
+    """A model by its Hugging Face name, or from a folder with its config and safetensors file."""
+    from safetensors import SafetensorError
+    from safetensors.numpy import load_file
+
+    folder = local_path(name)
+    is_local = folder.is_dir()
+    config_file, weights_file = (folder / f if is_local else _fetch(str(name), f) for f in FILES)
+    try:
+        config = json.loads(config_file.read_bytes())
+        if config["model_type"] != "dinov2":
+            raise ValueError(f"its type is {config['model_type']}")
+        weights = _arrange(load_file(weights_file), config)
+        apply = functools.partial(features, config["num_attention_heads"], config["layer_norm_eps"])
+        output = jax.eval_shape(apply, weights, np.zeros((1, SIDE, SIDE, 3), np.float32))
+    except (OSError, KeyError, TypeError, ValueError, SafetensorError) as error:
+        raise InputError(
+            f"{name} is not a DINOv2 model with {' and '.join(FILES)} ({error!r}). Give a name "
+            "such as facebook/dinov2-small, or a folder of its files."
+        ) from None
+    checksum = sha256(weights_file)
+    label = f"dinov2-{checksum[:8]}" if is_local else str(name)
+    return FeatureNetwork(label, checksum, output.shape[1], prepare, apply, weights)
+
+
+def prepare(image: np.ndarray) -> np.ndarray:
+    resized = Image.fromarray(image).resize((SIDE, SIDE), Image.Resampling.BICUBIC)
+    return (np.asarray(resized, np.float32) / 255 - MEAN) / DEVIATION
+
+
+def features(heads: int, epsilon: float, weights: Any, images: jax.Array) -> jax.Array:
+    """The class token, after the last norm."""
+
+    def norm(w: Any, name: str, x: jax.Array) -> jax.Array:
+        standard = jax.nn.standardize(x - x.mean(axis=-1, keepdims=True), epsilon=epsilon)
+        return standard * w[f"{name}.weight"] + w[f"{name}.bias"]
+
+    def dense(w: Any, name: str, x: jax.Array) -> jax.Array:
+        return x @ w[f"{name}.weight"].T + w[f"{name}.bias"]
+
+    def block(x: jax.Array, w: Any) -> tuple[jax.Array, None]:
+        h = norm(w, "norm1", x)
+        query, key, value = (
+            dense(w, f"attention.attention.{name}", h).reshape(*x.shape[:2], heads, -1)
+            for name in ("query", "key", "value")
+        )
+        h = jax.nn.dot_product_attention(query, key, value).reshape(x.shape)
+        x += w["layer_scale1.lambda1"] * dense(w, "attention.output.dense", h)
+        h = jax.nn.gelu(dense(w, "mlp.fc1", norm(w, "norm2", x)), approximate=False)
+        return x + w["layer_scale2.lambda1"] * dense(w, "mlp.fc2", h), None
+
+    count, patch = len(images), weights["patches"].shape[-1]
+    patches = images.reshape(count, SIDE // patch, patch, SIDE // patch, patch, 3)
+    tokens = jnp.einsum("nyixjc,dcij->nyxd", patches, weights["patches"]) + weights["places"]
+    first = jnp.broadcast_to(weights["class"], (count, 1, tokens.shape[-1]))
+    x = jnp.concatenate([first, tokens.reshape(count, -1, tokens.shape[-1])], axis=1)
+    return norm(weights, "layernorm", jax.lax.scan(block, x, weights["blocks"])[0][:, 0])
+
+
+def _fetch(name: str, file: str) -> Path:
+    from huggingface_hub import hf_hub_download
+
+    if name.count("/") != 1 or name.startswith(("/", ".", "~")):
+        raise InputError(
+            f"Unknown features {name!r}. Give inception, dinov2, a Hugging Face name such as "
+            "facebook/dinov2-small, or a folder that holds such a model."
+        )
+    try:
+        return Path(hf_hub_download(name, file))
+    except Exception as error:  # Its HTTP client's errors share no base with its own.
+        raise InputError(
+            f"Cannot fetch {file} of {name} from Hugging Face ({type(error).__name__}). Check the "
+            "name and the connection, or give a folder that holds the model."
+        ) from None
+
+
+def _arrange(tensors: dict[str, np.ndarray], config: dict[str, Any]) -> dict[str, Any]:
+    """Stacks the blocks, and fits the position embeddings to our number of patches."""
+    if config.get("use_swiglu_ffn"):
+        raise ValueError("the giant model's SwiGLU layers are not supported")
+    tensors = {name: tensor.astype(np.float32, copy=False) for name, tensor in tensors.items()}
+    first, layers = "encoder.layer.0.", range(config["num_hidden_layers"])
+    parts = [name.removeprefix(first) for name in tensors if name.startswith(first)]
+    patches = tensors["embeddings.patch_embeddings.projection.weight"]
+    positions = tensors["embeddings.position_embeddings"][0]
+    stored = math.isqrt(len(positions) - 1)
+    resize = _bicubic(stored, SIDE // patches.shape[-1])
+    grid = positions[1:].reshape(stored, stored, -1)
+    places = np.einsum("yi,xj,ijd->yxd", resize, resize, grid, optimize=True)
+    return {
+        "patches": patches,
+        "places": places + tensors["embeddings.patch_embeddings.projection.bias"],
+        "class": tensors["embeddings.cls_token"][0] + positions[0],
+        "blocks": {
+            part: np.stack([tensors.pop(f"encoder.layer.{i}.{part}") for i in layers])
+            for part in parts
+        },
+        **{name: tensors[name] for name in ("layernorm.weight", "layernorm.bias")},
+    }
+
+
+def _bicubic(before: int, after: int) -> np.ndarray:
+    """PyTorch's resize as a matrix: Keys's kernel with a = −¾, where JAX's has −½."""
+    a, matrix = -0.75, np.zeros((after, before), np.float32)
+    for row in range(after):
+        place = (row + 0.5) * before / after - 0.5
+        for tap in range(math.floor(place) - 1, math.floor(place) + 3):
+            t = abs(place - tap)
+            weight = (a + 2) * t**3 - (a + 3) * t**2 + 1 if t < 1 else a * (t - 1) * (t - 2) ** 2
+            matrix[row, min(max(tap, 0), before - 1)] += weight
+    return matrix

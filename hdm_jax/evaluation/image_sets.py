@@ -1,0 +1,150 @@
+"""The two sides of a comparison, as 8-bit images that are read or drawn when they are needed."""
+
+import contextlib
+import dataclasses
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from hdm_jax.data import Dataset, open_dataset
+from hdm_jax.data.arrays import ImageArray
+from hdm_jax.data.dataset import reader_threads
+from hdm_jax.data.files import ImageFiles
+from hdm_jax.data.images import BadImageError
+from hdm_jax.data.lookup import open_source
+from hdm_jax.data.pixels import Shape
+from hdm_jax.data.source import sample_indices
+from hdm_jax.errors import InputError, check_integer
+from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.sampling import sample_batches
+from hdm_jax.pictures import to_bytes
+from hdm_jax.progress import progress_bar
+
+MAX_IMAGES = 2_000_000
+READ_AHEAD = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class ImageSet:
+    """`count` uint8 images of `shape`. Each pass over them gives the same ones."""
+
+    count: int
+    shape: Shape
+    read: Callable[[], Iterator[np.ndarray]]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return self.read()
+
+
+def drawn_images(params: Params, key: jax.Array, num: int, **options: Any) -> ImageSet:
+    check_integer("num", num, 1, MAX_IMAGES)
+    sample_batches(params, key, num, **options)  # Checks the options now, and draws nothing.
+
+    def read() -> Iterator[np.ndarray]:
+        for batch in sample_batches(params, key, num, progress=False, **options):
+            if not np.isfinite(batch).all():
+                raise InputError("The model drew NaN pixels. Check its weights and its gain.")
+            yield from to_bytes(batch)
+
+    count = num if options.get("labels") is None else np.size(options["labels"])
+    return ImageSet(count, params.image_shape, read)
+
+
+def stored_images(dataset: Dataset, num: int | None = None, seed: int = 0) -> ImageSet:
+    """All of `dataset`, or a random `num` of its images."""
+    if num is not None:
+        check_integer("The number of images to use", num, 1)
+    count = len(dataset) if num is None else min(num, len(dataset))
+    if count > MAX_IMAGES:
+        raise InputError(f"At most {MAX_IMAGES:,} images are scored; got {count:,}. Use fewer.")
+    chosen = np.sort(np.random.RandomState(seed).permutation(len(dataset))[:count])
+
+    def read() -> Iterator[np.ndarray]:
+        with reader_threads() as pool:
+            each = pool.map if dataset.reads_slowly else map
+            for start in range(0, count, READ_AHEAD):
+                examples = each(dataset.__getitem__, chosen[start : start + READ_AHEAD])
+                yield from (to_bytes(image) for image, _ in examples)
+
+    return ImageSet(count, dataset.shape, read)
+
+
+def spread_images(images: ImageSet, most: int) -> np.ndarray:
+    """Evenly spaced images, since sources are often sorted by class, as floats in [0, 1]."""
+    count = min(most, images.count)
+    wanted = {place * images.count // count for place in range(count)}
+    return np.stack([image for i, image in enumerate(images) if i in wanted]) / np.float32(255)
+
+
+def spooled(images: ImageSet, description: str, progress: bool) -> np.ndarray:
+    """One pass over `images`, kept in a temporary file that goes when the array does."""
+    with tempfile.TemporaryFile() as file:
+        with progress_bar(progress, iterable=images, total=images.count, desc=description) as bar:
+            file.writelines(image.tobytes() for image in bar)
+        file.flush()
+        return np.memmap(file, np.uint8, "r", shape=(images.count, *images.shape))
+
+
+def open_images(
+    source: Any, shape: Shape | None = None, split: str = "train", **fields: Any
+) -> Dataset:
+    """An array, or anything that `data.source` takes. Without a `shape`, images keep their own.
+
+    Args:
+      split: "train", "held_out", or one of the source's own splits.
+      **fields: Other `data.*` fields, such as `held_out`.
+    """
+    if isinstance(source, str | os.PathLike):
+        shape = shape or _own_shape(source, fields.get("value_range"))
+        choice: dict[str, Any] = {"part" if split == "held_out" else "split": split}
+        return open_dataset(source, shape, **choice, **fields)
+    if split != "train" or fields:
+        raise InputError("An array has no splits or subsets. Give the images that you mean.")
+    array = np.asarray(source)
+    if array.dtype.kind == "f" and array.size and not (array.min() >= 0 and array.max() <= 1):
+        raise InputError(
+            f"Expected uint8 images, or finite floats in [0, 1]; got values from {array.min():.4g} "
+            f"to {array.max():.4g}."
+        )
+    images = ImageArray("the input", array, None, (0, 255) if array.dtype == np.uint8 else None)
+    return Dataset(images, shape or (*images.size(0), 3))
+
+
+def model_data(spec: ModelSpec, split: str, **changes: Any) -> Dataset:
+    """The images that a model trained on, those held out from them, or another split whole."""
+    fields = spec.config.data.to_dict()
+    del fields["image_size"], fields["channels"], fields["flip"]
+    if split in ("train", "held_out"):
+        fields["part"] = split
+    else:
+        fields |= {"split": split, "subset": None, "held_out": 0}
+    return open_dataset(shape=spec.image_shape, **(fields | changes))
+
+
+@contextlib.contextmanager
+def given_as(flag: str) -> Iterator[None]:
+    """Rewords the data readers' errors, which speak of config fields, for a source from `flag`."""
+    try:
+        yield
+    except (InputError, FileNotFoundError) as error:
+        text = re.sub(r"(--config\.)?data\.source", flag, str(error))
+        text = re.sub(r"(--config\.)?data\.(held_out|subset|split|value_range)", r"--\2", text)
+        raise type(error)(text) from None
+
+
+def _own_shape(source: Any, value_range: Any) -> Shape:
+    opened, sizes = open_source(source, "train", value_range, None, None), set()
+    if isinstance(opened, ImageArray | ImageFiles):
+        for index in sample_indices(len(opened), 0):
+            with contextlib.suppress(BadImageError):
+                sizes.add(opened.size(index))
+    if len(sizes) != 1:
+        raise InputError(
+            f"The images of {source} have no single size. Give one to fit them to, as --image_size."
+        )
+    return (*sizes.pop(), 3)

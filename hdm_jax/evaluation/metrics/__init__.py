@@ -1,0 +1,1 @@
+"""Scores of feature vectors, `(count, dimensions)`. They know nothing of images or networks."""

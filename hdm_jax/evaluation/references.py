@@ -1,0 +1,68 @@
+"""The real side of a comparison, with its features cached by content."""
+
+import contextlib
+import dataclasses
+import functools
+import logging
+from typing import Any
+
+import numpy as np
+
+from hdm_jax.data.pixels import Shape
+from hdm_jax.data.source import digest
+from hdm_jax.errors import InputError
+from hdm_jax.evaluation.exchange import StoredStatistics, read_statistics
+from hdm_jax.evaluation.features import FeatureNetwork
+from hdm_jax.evaluation.image_sets import ImageSet, open_images, stored_images
+from hdm_jax.files import cache_folder, replacing
+
+logger = logging.getLogger(__name__)
+
+# Raise it when a network's output changes for the same weights and pixels.
+CACHE_VERSION = "1"
+
+
+@dataclasses.dataclass(frozen=True)
+class Reference:
+    """Images, statistics that were stored for them, both or neither."""
+
+    images: ImageSet | None = None
+    stored: StoredStatistics | None = None
+
+    @functools.cached_property
+    def checksum(self) -> str:
+        assert self.images
+        return digest([str(self.images.shape)], (image.tobytes() for image in self.images))
+
+    def stored_for(self, network: FeatureNetwork) -> StoredStatistics | None:
+        stored = self.stored
+        if stored and not stored.fits(network) and not self.images:
+            raise InputError(
+                f"{stored.path} holds {len(stored.statistics.mu)} statistics of {stored.features}, "
+                f"which do not match the {network.dimensions} features of {network.name}. Give "
+                "--features that match, or the images themselves as --reference."
+            )
+        return stored if stored and stored.fits(network) else None
+
+    def features(self, network: FeatureNetwork, progress: bool) -> np.ndarray:
+        assert self.images
+        key = digest([CACHE_VERSION, network.checksum, self.checksum])
+        path = cache_folder("features") / f"{key}.npy"
+        with contextlib.suppress(OSError, ValueError, EOFError):
+            return np.load(path, mmap_mode="r")
+        features = network.extract(self.images, self.images.count, progress)
+        try:
+            with replacing(path) as file:
+                np.save(file, features)
+        except OSError as error:
+            logger.warning(f"The reference's features are not cached: {error}")
+        return features
+
+
+def open_reference(source: Any, shape: Shape, num: int, split: str, **fields: Any) -> Reference:
+    stored = read_statistics(source)
+    if stored and (split != "train" or fields):
+        raise InputError(f"The statistics in {stored.path} cannot be split. Give the images.")
+    if stored and not stored.has_images:
+        return Reference(None, stored)
+    return Reference(stored_images(open_images(source, shape, split, **fields), num), stored)

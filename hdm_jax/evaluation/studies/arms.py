@@ -1,0 +1,69 @@
+"""The runs behind a study. Every study in one work folder shares them."""
+
+import json
+from pathlib import Path
+
+from ml_collections import FrozenConfigDict
+
+from hdm_jax import checkpoints
+from hdm_jax.config import flatten, resolve
+from hdm_jax.errors import InputError
+from hdm_jax.evaluation.studies.grids import Cell
+from hdm_jax.files import replacing
+
+BASE = "base.json"
+# Changing these leaves the arms comparable. `train` itself refuses a source with other images.
+_FREE = (
+    "seed",
+    "heat.",
+    "sample.",
+    "data.source",
+    "data.tfds_dir",
+    "data.manual_dir",
+    "train.steps",
+    "train.log_every",
+    "train.checkpoint_every",
+    "train.keep_checkpoints",
+    "train.sample_every",
+    "train.grid_images",
+)
+
+
+def arm_config(base: FrozenConfigDict, cell: Cell, seed: int) -> FrozenConfigDict:
+    """The seed decides the initial weights, the data order and the noise, alike in every arm."""
+    fields = base.to_dict() | {"seed": seed}
+    fields["heat"] |= cell.heat
+    if 0 in (fields["heat"]["K"], fields["heat"]["steps"]):
+        fields["heat"] = {"K": 0.0}  # Every way of writing DDPM is one run.
+    return resolve(fields)
+
+
+def run_folder(workdir: Path, config: FrozenConfigDict) -> Path:
+    heat = config.heat
+    parts = [f"K{float(heat.K)}", f"theta{float(heat.theta)}", f"T{float(heat.steps)}"]
+    parts += [heat.boundary] + ["random"] * heat.random_basis
+    parts += [] if heat.max_gain is None else [f"gain{float(heat.max_gain)}"]
+    return workdir / "arms" / ("_".join(parts) if heat.K else "ddpm") / f"seed{config.seed}"
+
+
+def keep_arms_alike(workdir: Path, base: FrozenConfigDict) -> None:
+    """Refuses a base config that would set new runs beside ones that were trained differently."""
+    trained = [
+        steps[-1] for run in workdir.glob("arms/*/*") if (steps := checkpoints.saved_steps(run))
+    ]
+    if trained and (workdir / BASE).exists():
+        before = flatten(resolve(json.loads((workdir / BASE).read_bytes())))
+        changed = [
+            f"\n  {name}: was {before[name]!r}, now {value!r}"
+            for name, value in flatten(base).items()
+            if value != before[name] and not name.startswith(_FREE)
+        ]
+        if max(trained) > base.train.steps:
+            changed.append(f"\n  train.steps: reached {max(trained)}, now {base.train.steps}")
+        if changed:
+            raise InputError(
+                f"{workdir} holds runs with other settings:{''.join(changed)}\n"
+                "Put them back, or choose another --workdir."
+            )
+    with replacing(workdir / BASE) as file:
+        file.write(json.dumps(base.to_dict(), indent=2).encode())

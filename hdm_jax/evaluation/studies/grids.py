@@ -1,0 +1,69 @@
+"""The shipped studies. A cell changes only `heat` fields, so all arms share everything else."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Cell(NamedTuple):
+    """One point of a plot: the line that it lies on, its place, and how its images are made.
+
+    Attributes:
+      heat: Changes to the base config's `heat` fields.
+      steps: Sampling steps, in place of the config's.
+      strength: Reconstruct reference images at this strength, instead of sampling.
+    """
+
+    series: str
+    x: float | str
+    heat: Mapping[str, Any]
+    steps: int | None = None
+    strength: float | None = None
+
+
+class Study(NamedTuple):
+    name: str
+    x_label: str
+    cells: list[Cell]
+
+
+_DDPM = {"K": 0.0}
+_PAIR: dict[str, Mapping[str, Any]] = {"HDM": {}, "DDPM": _DDPM}
+_TRIO = _PAIR | {"Random operator": {"random_basis": True}}
+
+_STUDIES = [
+    Study(  # Fig. 2
+        "theta",
+        "K",
+        [
+            Cell(f"θ = {theta:g}", K, {"theta": theta, "K": K})
+            for theta in (0.0, 0.5, 1.0)
+            # At θ = 1 and K = 0.12, the gain is already 25.
+            for K in (0.04, 0.095, 0.12)
+        ],
+    ),
+    Study(  # Fig. 3
+        "K", "K", [Cell("HDM", K, {"K": K}) for K in (0.0, 0.02, 0.04, 0.07, 0.095, 0.12)]
+    ),
+    Study(  # Fig. 7
+        "ablation",
+        "Sampling steps",
+        [Cell(arm, n, heat, steps=n) for arm, heat in _TRIO.items() for n in (5, 10, 20, 50)],
+    ),
+    Study(  # Fig. 6
+        "reconstruction",
+        "Strength",
+        [Cell(arm, s, heat, strength=s) for arm, heat in _PAIR.items() for s in (0.1, 0.3, 0.5)],
+    ),
+    Study(
+        "boundaries",
+        "Boundary",
+        [Cell("HDM", b, {"boundary": b}) for b in ("neumann", "neumann_cell", "dirichlet")],
+    ),
+    Study(
+        "heat_steps",
+        "heat.steps",
+        [Cell("HDM", f"{T:g}", {"steps": T, "max_gain": None}) for T in (0.0, 0.5, 1.0, 2.0, 3.0)]
+        + [Cell(f"max_gain = {G:g}", "1000", {"steps": 1000.0, "max_gain": G}) for G in (2.0, 4.0)],
+    ),
+]
+STUDIES = {study.name: study for study in _STUDIES}

@@ -1,0 +1,120 @@
+"""Runs a study."""
+
+import contextlib
+import functools
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+from ml_collections import ConfigDict, FrozenConfigDict
+
+from hdm_jax.config import resolve
+from hdm_jax.errors import InputError, check_choice, check_integer
+from hdm_jax.evaluation import image_sets
+from hdm_jax.evaluation.features import FeatureNetwork, feature_network
+from hdm_jax.evaluation.metrics.manifolds import NEIGHBOURS
+from hdm_jax.evaluation.references import Reference
+from hdm_jax.evaluation.scores import PUBLISHED_COUNT, count_warning
+from hdm_jax.evaluation.scoring import check_one_host
+from hdm_jax.evaluation.studies import arms, reports
+from hdm_jax.evaluation.studies.grids import STUDIES, Study
+from hdm_jax.evaluation.studies.measuring import Judge, Measurement, shown
+from hdm_jax.files import local_path
+from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.settings import sampler_settings
+from hdm_jax.pictures import to_bytes
+from hdm_jax.training import train
+from hdm_jax.training.setup import prepare
+
+logger = logging.getLogger(__name__)
+
+NUM = 10_000
+MAX_SEEDS = 100
+
+
+def run_study(
+    study: str | Study,
+    config: Mapping[str, Any] | ConfigDict,
+    workdir: str | os.PathLike[str],
+    *,
+    seeds: int = 3,
+    features: str | FeatureNetwork = "dinov2",
+    num: int = NUM,
+    reference_num: int = PUBLISHED_COUNT,
+    split: str | None = None,
+) -> Path:
+    """Trains and scores each cell that is not done yet. Returns the folder of tables and plots.
+
+    Args:
+      study: A shipped study's name, or a `Study` of your own.
+      seeds: Runs of each setting, with seeds that count up from the config's.
+      num: Images to score in each cell.
+      split: The reference, as for `evaluate`. The default is the held-out images, if there are any.
+    """
+    check_one_host()
+    if not isinstance(study, Study):
+        check_choice("The study", study, STUDIES)
+        study = STUDIES[study]
+    check_integer("seeds", seeds, 1, MAX_SEEDS)
+    check_integer("num", num, NEIGHBOURS + 1, image_sets.MAX_IMAGES)
+    base, workdir = resolve(config), local_path(workdir)
+    _check_cells(study, base)
+    spec, training_images = prepare(base)
+    split = split or ("held_out" if base.data.held_out else "train")
+    real = image_sets.stored_images(image_sets.model_data(spec, split), reference_num)
+    check_integer("The number of reference images", real.count, NEIGHBOURS + 1)
+    draws = any(cell.strength is None for cell in study.cells)
+    if spec.class_names and not base.train.label_dropout and not draws:
+        raise InputError("Reconstruction uses no labels, so train.label_dropout must be above 0.")
+    judge = Judge(feature_network(features) if draws else None, Reference(real), num)
+
+    with _exclusive(workdir):
+        arms.keep_arms_alike(workdir, base)
+        if draws:
+            floor = judge.real(workdir, image_sets.stored_images(training_images, num, seed=1))
+        else:
+            floor = Measurement([], to_bytes(shown(judge.originals())))
+        results = []
+        # Seed by seed, so that an unfinished study already compares every arm.
+        for seed in range(base.seed, base.seed + seeds):
+            for cell in study.cells:
+                logger.info(f"Seed {seed}, {cell.series}, {study.x_label} {cell.x}")
+                arm = arms.arm_config(base, cell, seed)
+                folder = arms.run_folder(workdir, arm)
+                found = judge.cell(folder, arm, cell, functools.partial(train, arm, folder))
+                results.append(reports.Result(cell, seed, found))
+            reports.write(workdir / study.name, study, results, floor, base.train.steps, split)
+    if warning := count_warning(results[0].found.scores):
+        warnings.warn(warning, stacklevel=2)
+    return workdir / study.name
+
+
+def _check_cells(study: Study, base: FrozenConfigDict) -> None:
+    """A cell that cannot run should say so now, not hours into the study."""
+    for cell in study.cells:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # A high gain warns when it trains.
+                sampler_settings(
+                    ModelSpec(arms.arm_config(base, cell, base.seed)), steps=cell.steps
+                )
+        except InputError as error:
+            raise InputError(f"{cell.series} at {study.x_label} {cell.x}: {error}") from None
+
+
+@contextlib.contextmanager
+def _exclusive(workdir: Path) -> Iterator[None]:
+    workdir.mkdir(parents=True, exist_ok=True)
+    if not (workdir / arms.BASE).exists() and any(workdir.glob("[!.]*")):
+        raise InputError(f"{workdir} holds files, and no study. Choose another --workdir.")
+    with contextlib.ExitStack() as held:
+        try:
+            held.enter_context(filelock.FileLock(workdir / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise InputError(
+                f"{workdir} is in use by another study. Wait for it, or choose another --workdir."
+            ) from None
+        yield

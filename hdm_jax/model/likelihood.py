@@ -1,0 +1,56 @@
+"""How likely a model finds given images."""
+
+import jax
+import jax.numpy as jnp
+
+from hdm_jax.diffusion.arrays import image_keys
+from hdm_jax.diffusion.likelihood import negative_elbo
+from hdm_jax.errors import check_integer
+from hdm_jax.model.batching import in_batches, joined
+from hdm_jax.model.guidance import Labels, conditions, guided_denoiser
+from hdm_jax.model.images import Images, check_range, model_images
+from hdm_jax.model.params import Params
+
+STEPS = 50
+
+
+def bits_per_dim(
+    params: Params,
+    key: jax.Array,
+    images: Images,
+    steps: int | None = None,
+    *,
+    labels: Labels | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> jax.Array:
+    """Each image's negative ELBO, in bits per dimension. Lower is better.
+
+    Args:
+      images: As for `reconstruct`. They are rounded to 8 bits.
+      steps: Network calls an image, 50 by default. Any number is unbiased, and N visits every term.
+      labels: Bound p(image | label). Without any, no class is assumed.
+    """
+    N = params.process.num_steps
+    steps = min(STEPS, N) if steps is None else steps
+    check_integer("steps", steps, min(2, N), N)
+    images = model_images(images, params.image_shape)
+    check_range(images)
+    rows = (conditions(params.spec, labels, 1, len(images))[0], images)
+    return joined(
+        in_batches(_bound, int(steps), params, key, None, len(images), rows, batch_size, progress)
+    )
+
+
+def _bound(
+    steps: int,
+    params: Params,
+    key: jax.Array,
+    guidance: None,
+    indices: jax.Array,
+    labels: jax.Array | None,
+    images: jax.Array,
+) -> jax.Array:
+    u0 = jnp.round(images * 255) / 127.5 - 1
+    denoiser = guided_denoiser(params, labels, guidance)
+    return negative_elbo(params.process, denoiser, image_keys(key, indices), u0, steps)

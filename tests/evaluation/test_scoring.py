@@ -1,0 +1,150 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+from support import tiny_config
+
+import hdm_jax
+from hdm_jax import InputError, evaluate, frechet_distance
+from hdm_jax.config import resolve
+from hdm_jax.evaluation.features import FeatureNetwork
+from hdm_jax.evaluation.image_sets import model_data
+from hdm_jax.model.params import ModelSpec
+from hdm_jax.pictures import to_bytes
+
+pytestmark = pytest.mark.filterwarnings("ignore:Only .* images are on one side")
+
+A, B = np.random.default_rng(0).integers(256, size=(2, 24, 8, 8, 3), dtype=np.uint8)
+CORNER = FeatureNetwork(
+    "corner",
+    "c",
+    3,
+    lambda image: image / np.float32(255),
+    lambda _, x: x[:, 0, 0],
+    None,
+    np.eye(3),
+)
+DISTANCE = frechet_distance(A[:, 0, 0] / 255, B[:, 0, 0] / 255)
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+def write_folder(folder, images):
+    folder.mkdir()
+    for index, image in enumerate(images):
+        Image.fromarray(image).save(folder / f"{index:02d}.png")
+    return folder
+
+
+def test_arrays_folders_and_npz_files_score_alike(tmp_path):
+    np.savez(tmp_path / "a.npz", A)
+    for subject in (A, A / 255, write_folder(tmp_path / "a", A), tmp_path / "a.npz"):
+        (score,) = evaluate(subject, B, CORNER, "frechet")
+        assert score.value == pytest.approx(DISTANCE, rel=1e-5)
+        assert (score.features, score.count, score.reference_count) == ("corner", 24, 24)
+
+
+@pytest.mark.parametrize(
+    ("name", "frechet", "kernel", "classifier"),
+    [
+        ("inception", "FID", "KID", "Inception Score"),
+        ("facebook/dinov2-large", "FD-DINOv2", "Kernel distance", "Classifier score"),
+        ("facebook/dinov2-small", "Fréchet distance", "Kernel distance", "Classifier score"),
+    ],
+)
+def test_only_standard_networks_get_standard_names(name, frechet, kernel, classifier):
+    with pytest.warns(UserWarning, match="Only 20 images"):
+        scores = evaluate(A, B, dataclasses.replace(CORNER, name=name), reference_num=20)
+    assert [s.metric for s in scores] == [frechet, kernel, "Precision", "Recall", classifier]
+
+
+def test_reference_features_are_cached_by_content(tmp_path):
+    seen = []
+    network = dataclasses.replace(CORNER, prepare=lambda x: seen.append(1) or CORNER.prepare(x))
+
+    def images_run(reference, network=network):
+        seen.clear()
+        evaluate(A, reference, network, "frechet")
+        return len(seen)
+
+    assert images_run(B) == 48
+    assert images_run(write_folder(tmp_path / "the same", B)) == 24
+    changed = B.copy()
+    changed[13, 5, 5, 1] ^= 1
+    assert images_run(changed) == 48
+    assert images_run(B, dataclasses.replace(network, checksum="other weights")) == 48
+    for file in (tmp_path / "cache").rglob("*.npy"):
+        file.write_bytes(file.read_bytes()[:-8])
+    assert images_run(B) == 48
+
+
+def test_saved_files_have_guided_diffusions_layout_and_serve_as_references(tmp_path):
+    images, statistics = tmp_path / "images.npz", tmp_path / "statistics.npz"
+    evaluate(B, None, CORNER, save_images=images, save_statistics=statistics)
+    with np.load(images) as stored, np.load(statistics) as moments:
+        np.testing.assert_array_equal(stored["arr_0"], B, strict=True)
+        np.testing.assert_allclose(moments["sigma"], np.cov(B[:, 0, 0].T / 255), atol=1e-7)
+    (score,) = evaluate(A, statistics, CORNER, "frechet")
+    assert (score.value, score.reference_count) == (pytest.approx(DISTANCE, rel=1e-5), 24)
+    with pytest.raises(InputError, match="statistics of corner, which do not match"):
+        evaluate(A, statistics, dataclasses.replace(CORNER, name="inception"))
+    with pytest.raises(InputError, match="kernel needs images as --reference"):
+        evaluate(A, statistics, CORNER, "kernel")
+
+
+def test_unnamed_statistics_are_inceptions_and_other_networks_use_the_images(tmp_path):
+    mu, sigma = hdm_jax.feature_statistics(A[:, 0, 0] / 255)
+    np.savez(tmp_path / "batch.npz", B, mu=mu + 1, sigma=sigma)
+    networks = [dataclasses.replace(CORNER, name="inception"), CORNER]
+    scores = evaluate(A, tmp_path / "batch.npz", networks, "frechet")
+    assert [score.value for score in scores] == pytest.approx([3, DISTANCE], rel=1e-5)
+
+
+def test_a_model_is_scored_on_its_samples_against_its_own_data(trained):
+    params, key = trained[1], jax.random.key(3)
+    frechet, bits = evaluate(
+        params, None, CORNER, ["frechet", "elbo"], key=key, num=8, reference_num=8
+    )
+    samples = to_bytes(hdm_jax.sample(params, key, 8))
+    (expected,) = evaluate(samples, "digits", CORNER, "frechet", reference_num=8)
+    assert frechet == expected
+    assert (bits.metric, bits.features, bits.count) == ("Bits per dimension", None, 8)
+    assert bits.value > 0
+
+
+def test_held_out_images_are_not_training_images():
+    config = tiny_config()
+    config.data.update(subset=50, held_out=10)
+    parts = (model_data(ModelSpec(resolve(config)), split) for split in ("train", "held_out"))
+    training, held_out = ({image.tobytes() for image, _ in part} for part in parts)
+    assert (len(training), len(held_out), len(training & held_out)) == (40, 10, 0)
+
+
+@pytest.mark.parametrize(
+    ("subject", "options", "message"),
+    [
+        (A[:0], {}, "empty"),
+        (A * np.nan, {}, "finite floats in"),
+        (A * 1.0, {}, "from 0 to 255"),
+        (A[:3], {"metrics": "precision_recall"}, "at least 4 images on each side; got 3"),
+        (A, {"metrics": "fid"}, "must be one of frechet"),
+        (A, {"metrics": "elbo"}, "elbo needs a model"),
+        (A, {"steps": 5}, "only a model is sampled"),
+        (A, {"split": "held_out"}, "An array has no splits"),
+    ],
+)
+def test_bad_input_is_refused(subject, options, message):
+    with pytest.raises(InputError, match=message):
+        evaluate(subject, B, CORNER, **options)
+
+
+def test_images_of_mixed_sizes_need_a_size(tmp_path):
+    folder = write_folder(tmp_path / "mixed", [*A, A[0, :5]])
+    with pytest.raises(InputError, match="--image_size"):
+        evaluate(folder, B, CORNER)
+    assert evaluate(folder, B, CORNER, "frechet", shape=(8, 8, 3))[0].count == 25

@@ -1,0 +1,94 @@
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import tiny_config
+
+from hdm_jax import InputError, run_study
+from hdm_jax.config import flatten, resolve
+from hdm_jax.evaluation.studies import STUDIES, Cell, Study, arms, running
+from hdm_jax.model.params import ModelSpec
+
+pytestmark = pytest.mark.filterwarnings("ignore:Only .* images are on one side")
+
+CELLS = [
+    Cell("=random", 2, {"random_basis": True}, steps=2),
+    Cell("kept", 0, {"random_basis": True}, strength=0),
+]
+STUDY = Study("mine", "x", CELLS)
+
+
+def study_config(**train):
+    config = tiny_config(**{"steps": 2, **train})
+    config.data.update(subset=40, held_out=12)
+    return config
+
+
+def table(folder):
+    with (folder / "table.csv").open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_study_reports_each_seed_skips_what_is_done_and_resumes(
+    tiny_dinov2, tmp_path, monkeypatch
+):
+    def run(config=None, workdir=tmp_path / "first"):
+        return run_study(
+            STUDY, config or study_config(), workdir, seeds=2, features=tiny_dinov2, num=8
+        )
+
+    folder = run()
+    rows = table(folder)
+    distances = [row for row in rows if row["metric"] == "Fréchet distance"]
+    assert [(row["series"], row["seed"]) for row in distances] == [
+        ("'=random", "0"),
+        ("'=random", "1"),
+        ("Real images", ""),
+    ]
+    assert {(row["count"], row["reference_count"]) for row in distances} == {("8", "12")}
+    assert [row["value"] for row in rows if row["series"] == "kept"] == ["0.0", "0.0"]
+    values = [float(row["value"]) for row in distances[:2]]
+    assert values[0] != values[1]
+    summary = f"{np.mean(values):.4g} ± {np.std(values, ddof=1):.2g}"
+    assert summary in (folder / "table.md").read_text(encoding="utf-8")
+    assert {"plot.png", "images.png"} < {path.name for path in folder.iterdir()}
+
+    trained, train = [], running.train
+    monkeypatch.setattr(running, "train", lambda c, path: trained.append(c.seed) or train(c, path))
+    moved = shutil.copytree(tmp_path / "first", tmp_path / "moved")
+    shutil.rmtree(next(moved.glob("arms/*/seed1/scores")))
+    assert table(run(workdir=moved)) == rows
+    assert set(trained) == {1}
+
+    for change, message in [({"learning_rate": 0.1}, "learning_rate"), ({"steps": 1}, "reached 2")]:
+        with pytest.raises(InputError, match=message):
+            run(study_config(**change))
+    assert json.loads((tmp_path / "first" / arms.BASE).read_text())["train"]["steps"] == 2
+
+
+@pytest.mark.filterwarnings("ignore:Expect poor samples")
+def test_shipped_arms_differ_only_in_heat_and_share_a_folder_only_if_equal(tmp_path):
+    base, by_folder = resolve(tiny_config()), {}
+    for cell in (cell for study in STUDIES.values() for cell in study.cells):
+        arm = arms.arm_config(base, cell, base.seed)
+        changed = [name for name, value in flatten(arm).items() if value != flatten(base)[name]]
+        assert all(name.startswith("heat.") for name in changed)
+        assert by_folder.setdefault(arms.run_folder(tmp_path, arm), arm) == arm
+        assert ModelSpec(arm).process.gain < 30
+    assert sum(ModelSpec(arm).process.gain == 1 for arm in by_folder.values()) == 1
+
+
+def test_a_cell_that_cannot_run_stops_the_study_before_it_starts(tmp_path):
+    config = study_config()
+    config.diffusion.num_steps = 20
+    with pytest.raises(InputError, match="HDM at Sampling steps 50: steps must be"):
+        run_study("ablation", config, tmp_path / "study")
+    assert not (tmp_path / "study").exists()
+
+
+def test_a_study_does_not_write_among_other_files(tmp_path):
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(InputError, match="holds files, and no study"):
+        run_study("reconstruction", study_config(), tmp_path)
