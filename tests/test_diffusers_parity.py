@@ -1,4 +1,4 @@
-"""Optional: at K = 0, against diffusers. Runs when the `[benchmark]` extra is installed."""
+"""Optional: at K = 0, against diffusers. Runs when the `[parity]` extra is installed."""
 
 import re
 

@@ -51,7 +51,7 @@ def test_a_study_reports_each_seed_skips_what_is_done_and_resumes(
     assert [row["value"] for row in rows if row["series"] == "kept"] == ["0.0", "0.0"]
     values = [float(row["value"]) for row in distances[:2]]
     assert values[0] != values[1]
-    summary = f"{np.mean(values):.4g} ± {np.std(values, ddof=1):.2g}"
+    summary = f"{np.mean(values):.4g} ± {float(f'{np.std(values, ddof=1):.2g}'):g}"
     assert summary in (folder / "table.md").read_text(encoding="utf-8")
     assert {"plot.png", "images.png"} < {path.name for path in folder.iterdir()}
 
@@ -60,7 +60,7 @@ def test_a_study_reports_each_seed_skips_what_is_done_and_resumes(
     moved = shutil.copytree(tmp_path / "first", tmp_path / "moved")
     shutil.rmtree(next(moved.glob("arms/*/seed1/scores")))
     assert table(run(workdir=moved)) == rows
-    assert set(trained) == {1}
+    assert trained == [1]
 
     for change, message in [({"learning_rate": 0.1}, "learning_rate"), ({"steps": 1}, "reached 2")]:
         with pytest.raises(InputError, match=message):

@@ -41,7 +41,7 @@ def write(
         ("images", _examples(study, results, real)),
     ]:
         with replacing(folder / f"{name}.png") as file:
-            figure.savefig(file, format="png", dpi=120)
+            figure.savefig(file, format="png", dpi=120, bbox_inches="tight")
 
 
 def _over_seeds(results: list[Result], cell: Cell, metric: str) -> tuple[float, float] | None:
@@ -80,7 +80,9 @@ def _markdown(
     def entry(summary: tuple[float, float] | None) -> str:
         if summary is None:
             return ""
-        return f"{summary[0]:.4g}" + ("" if np.isnan(summary[1]) else f" ± {summary[1]:.2g}")
+        return f"{summary[0]:.4g}" + (
+            "" if np.isnan(summary[1]) else f" ± {_two_digits(summary[1])}"
+        )
 
     metrics, first = _metrics(results), results[0].found.scores[0]
     rows = [["", study.x_label, *metrics], ["---"] * (2 + len(metrics))]
@@ -105,6 +107,10 @@ def _markdown(
     notes.append(count_warning([first]) or "")
     lines = ["| " + " | ".join(map(_escaped, row)) + " |" for row in rows]
     return "\n".join([*lines, "", _escaped(" ".join(notes).strip()), ""])
+
+
+def _two_digits(value: float) -> str:
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
 def _escaped(text: str) -> str:

@@ -78,14 +78,14 @@ def run_study(
             floor = judge.real(workdir, image_sets.stored_images(training_images, num, seed=1))
         else:
             floor = Measurement([], to_bytes(shown(judge.originals())))
-        results = []
+        results, trained = [], functools.lru_cache(maxsize=1)(train)
         # Seed by seed, so that an unfinished study already compares every arm.
         for seed in range(base.seed, base.seed + seeds):
             for cell in study.cells:
                 logger.info(f"Seed {seed}, {cell.series}, {study.x_label} {cell.x}")
                 arm = arms.arm_config(base, cell, seed)
                 folder = arms.run_folder(workdir, arm)
-                found = judge.cell(folder, arm, cell, functools.partial(train, arm, folder))
+                found = judge.cell(folder, arm, cell, functools.partial(trained, arm, folder))
                 results.append(reports.Result(cell, seed, found))
             reports.write(workdir / study.name, study, results, floor, base.train.steps, split)
     if warning := count_warning(results[0].found.scores):
