@@ -32,6 +32,7 @@ def evaluate_command(args: argparse.Namespace) -> None:
     if not args.images:
         labels = labels_in_turn(subject, args.labels, max(args.num or PUBLISHED_COUNT, 1))
         options = sampler_options(args) | {"labels": labels}
+    options |= files
 
     scores = evaluate(
         subject,
@@ -43,7 +44,7 @@ def evaluate_command(args: argparse.Namespace) -> None:
         split=args.split or "train",
         data={name: flags[name] for name in _DATA_FLAGS if flags[name] is not None},
         shape=None if args.image_size is None else (args.image_size, args.image_size, 3),
-        **(options | files),
+        **options,
     )
     print(*map(_line, scores), sep="\n")
     if out:
