@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 
 import numpy as np
@@ -51,8 +52,9 @@ def test_a_study_reports_each_seed_skips_what_is_done_and_resumes(
     assert [row["value"] for row in rows if row["series"] == "kept"] == ["0.0", "0.0"]
     values = [float(row["value"]) for row in distances[:2]]
     assert values[0] != values[1]
-    summary = f"{np.mean(values):.4g} ± {float(f'{np.std(values, ddof=1):.2g}'):g}"
-    assert summary in (folder / "table.md").read_text(encoding="utf-8")
+    mean, spread = re.findall(r"(\S+) ± (\S+)", (folder / "table.md").read_text("utf-8"))[0]
+    assert mean == f"{np.mean(values):.4g}"
+    assert float(spread) == float(f"{np.std(values, ddof=1):.2g}")
     assert {"plot.png", "images.png"} < {path.name for path in folder.iterdir()}
 
     trained, train = [], running.train
