@@ -20,13 +20,14 @@ def read_mask(path: str | os.PathLike[str], shape: tuple[int, ...]) -> np.ndarra
     """
     height, width, _ = check_shape((*shape[:2], 1))
     brightness = read_image(path, (*image_size(path), 1))[..., 0]
-    marked = read_opacity(path) < 128
+    opacity = read_opacity(path)
+    marked = opacity < 128
     if not marked.any():
         marked = brightness > brightness.max() / 2
-    elif not marked.all() and brightness[~marked].min() > 0.9:
+    elif not marked.all() and _is_paint(brightness[opacity == opacity.max()]):
         raise InputError(
-            f'The mask {path} is white on a transparent background, and both mean "fill". Save '
-            "it as white on black."
+            f"The mask {path} is one colour or white on a transparent background, and either part "
+            'could mean "fill". Save it as white on black.'
         )
     mask = fit_array(marked[..., None].astype(np.float32), (height, width, 1))[..., 0] > COVERAGE
     if not mask.any():
@@ -35,3 +36,8 @@ def read_mask(path: str | os.PathLike[str], shape: tuple[int, ...]) -> np.ndarra
             "part to fill white, on black, with a broad brush."
         )
     return mask
+
+
+def _is_paint(brightness: np.ndarray) -> bool:
+    """A brush leaves one tone, where a photograph has many. Black is a mask's usual "keep"."""
+    return bool(brightness.min() > 0.9 or (np.ptp(brightness) < 0.01 and brightness.min() > 0.1))

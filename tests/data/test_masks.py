@@ -35,7 +35,7 @@ FILES = {
     "opaque.png": (painted((255, 255, 255, 255), (0, 0, 0, 255)), {}),
     "palette.png": (labelled(), {}),
     "palette.gif": (labelled(), {"transparency": 1}),
-    "erased_photo.png": (painted((0, 0, 0, 0), (250, 200, 90, 255)), {}),
+    "erased_photo.png": (painted((0, 0, 0, 0), [(250, 9 * x, 90, 255) for x in range(24)]), {}),
     "turned.png": turned(),
 }
 
@@ -52,6 +52,8 @@ def test_a_mask_reads_the_same_however_it_was_saved(name, tmp_path):
     ("picture", "message"),
     [
         (painted((255, 255, 255, 255), (0, 0, 0, 0)), "white on a transparent background"),
+        (painted((255, 0, 0, 255), (0, 0, 0, 0)), "one colour or white on a transparent"),
+        (painted((0, 0, 255, 180), (0, 0, 0, 0)), "one colour or white on a transparent"),
         (Image.new("L", (8, 8)), "marks nothing"),
     ],
 )
