@@ -29,6 +29,8 @@ def to_picture(image: ArrayLike) -> Image.Image:
 def image_grid(images: ArrayLike, columns: int | None = None) -> Image.Image:
     """Tiles `(count, height, width, channels)` images in [0, 1]. A notebook displays the result.
 
+    `uint8` images run from 0 to 255.
+
     >>> image_grid(np.zeros((6, 64, 64, 3)), columns=3).size
     (200, 134)
     """
@@ -36,6 +38,13 @@ def image_grid(images: ArrayLike, columns: int | None = None) -> Image.Image:
     if images.ndim != 4 or images.shape[-1] not in (1, 3) or not images.size:
         raise InputError(
             f"Expected images of shape (count, height, width, 1 or 3); got {images.shape}."
+        )
+    images = images / 255 if images.dtype == np.uint8 else images
+    # Half a grey level either way changes nothing.
+    if images.min() < -1 / 510 or images.max() > 1 + 1 / 510:
+        raise InputError(
+            f"Expected images in [0, 1]; got values from {images.min():.4g} to {images.max():.4g}. "
+            "Rescale them, or use images.clip(0, 1)."
         )
     columns = math.ceil(math.sqrt(len(images))) if columns is None else columns
     check_integer("columns", columns, 1)

@@ -24,6 +24,14 @@ def test_a_gif_skips_frames_that_would_be_too_short_and_rests_on_the_last(tmp_pa
     assert shown == [(0, 20), (50, 20), (100, 20), (150, 20), (200, 1000)]
 
 
+def test_a_grid_draws_bytes_and_refuses_other_ranges():
+    images = FRAMES[:, 0]
+    assert hdm_jax.image_grid(np.uint8(np.round(255 * images))) == hdm_jax.image_grid(images)
+    for wrong in (255 * images, 2 * images - 1):
+        with pytest.raises(hdm_jax.InputError, match=r"in \[0, 1\]"):
+            hdm_jax.image_grid(wrong)
+
+
 def test_a_batch_is_not_taken_for_a_trajectory():
     with pytest.raises(hdm_jax.InputError, match="Expected a trajectory"):
         hdm_jax.image_strip(FRAMES[0])
