@@ -9,12 +9,11 @@ import numpy as np
 from hdm_jax import devices
 from hdm_jax.cli import paths
 from hdm_jax.cli.drawing import labels_in_turn, sampler_options
-from hdm_jax.data import image_size, read_mask
 from hdm_jax.data.files import Folder, ImageFiles
 from hdm_jax.errors import InputError
 from hdm_jax.files import local_path
 from hdm_jax.model.editing import RESAMPLES, inpaint, reconstruct
-from hdm_jax.model.images import model_images
+from hdm_jax.model.images import masked_images, model_images
 from hdm_jax.model.storage import load
 from hdm_jax.pictures import image_grid, save_png, to_picture
 
@@ -31,17 +30,16 @@ def edit_command(args: argparse.Namespace) -> None:
     shape = params.image_shape
     if len(files) > (most := MAX_EDITED_PIXELS // math.prod(shape[:2])):
         raise InputError(f"This model edits at most {most:,} images at once; got {len(files):,}.")
-    before = model_images(files, shape)
     options = sampler_options(args)
     options["labels"] = labels_in_turn(params, args.labels, len(files))
 
     if args.mask:
-        mask = read_mask(args.mask, shape)
-        _check_proportions(args.mask, files, shape)
+        before, mask = masked_images(files, args.mask, shape)
         resamples = RESAMPLES if args.resamples is None else args.resamples
         after = inpaint(params, images=before, mask=mask, resamples=resamples, **options)
-        stages = [before, np.where(mask[..., None], 0.5, before[:COMPARED_IMAGES]), after]
+        stages = [before, np.where(mask[0], 0.5, before[:COMPARED_IMAGES]), after]
     else:
+        before = model_images(files, shape)
         after = reconstruct(params, images=before, strength=args.strength, **options)
         stages = [before, after]
 
@@ -64,16 +62,3 @@ def _files(path: Path) -> list[Path]:
             f"{path} holds no images. Give image files, or a folder of them."
         ) from None
     return [Path(found.name(index)) for index in range(len(found))]
-
-
-def _check_proportions(mask: str, files: list[Path], shape: tuple[int, int, int]) -> None:
-    """Each file is cropped to its centre, so only a mask of like proportions lines up."""
-    height, width = image_size(mask)
-    for file in files if (height, width) != shape[:2] else []:
-        rows, columns = image_size(file)
-        if not math.isclose(rows / columns, height / width, rel_tol=0.03):
-            raise InputError(
-                f"The mask {mask} is {height} high and {width} wide, and {file} is {rows} high and "
-                f"{columns} wide. Expected a mask with the image's proportions, or of the model's "
-                f"size, {shape[0]} by {shape[1]}."
-            )

@@ -180,7 +180,7 @@ def _add_sampler_flags(
     add("--labels", help="class names or indices, separated by commas and used in turn")
     add("--guidance", type=float, help="1 is unguided; more follows the label more closely")
     add("--sampler", help=f"{', '.join(SAMPLERS)} (default: the model's)")
-    add("--steps", type=int, help="network calls an image (default: the sampler's)")
+    add("--steps", type=int, help="network calls an image (default: the model's or sampler's)")
     add("--spacing", help=f"where the steps fall: {', '.join(SPACINGS)}")
     add("--eta", type=float, default=0.0, help="ddim's share of fresh noise, from 0 to 1")
     add("--variance", default="posterior", help="ddpm's variance: posterior (default) or beta")

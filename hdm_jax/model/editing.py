@@ -13,8 +13,8 @@ from hdm_jax.diffusion.spacing import sampling_steps
 from hdm_jax.errors import InputError, check_integer, check_number
 from hdm_jax.model.batching import in_batches, joined
 from hdm_jax.model.guidance import Labels, conditions, guided_denoiser
-from hdm_jax.model.images import Images, check_range, model_images, model_mask, to_unit_range
-from hdm_jax.model.params import Params
+from hdm_jax.model.images import Images, check_range, masked_images, model_images, to_unit_range
+from hdm_jax.model.params import Params, check_params
 from hdm_jax.model.settings import Settings, sampler_settings
 
 STRENGTH = 0.3
@@ -48,6 +48,7 @@ def reconstruct(
       labels: One class for all images, or one each. Without any, no class is assumed.
       **options: `sampler`, `steps` and the rest, as for `sample`.
     """
+    check_params(params)
     if is_traced(strength):
         raise InputError("strength decides how many steps there are. Under jit, make it static.")
     check_number("strength", strength, 0, 1)
@@ -91,9 +92,9 @@ def inpaint(
       labels: One class for all images, or one each. Without any, no class is assumed.
       **options: `sampler`, `steps` and the rest, as for `sample`.
     """
+    check_params(params)
     check_integer("resamples", resamples, 1, MAX_RESAMPLES)
-    images = model_images(images, params.image_shape)
-    mask = model_mask(mask, images.shape)
+    images, mask = masked_images(images, mask, params.image_shape)
     known = (jnp if is_traced(images, mask) else np).where(mask, 0, images)
     check_range(known)
     labels, scale = conditions(params.spec, labels, guidance, len(images))

@@ -1,14 +1,16 @@
 """Images and masks that callers give a model, as files or arrays, checked and fitted to it."""
 
+import math
 import os
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hdm_jax.data import read_image, read_mask
+from hdm_jax.data import image_size, read_image, read_mask
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.errors import InputError
 
@@ -44,6 +46,8 @@ def check_range(images: Any) -> None:
     if is_traced(images):
         return
     low, high = np.min(images), np.max(images)
+    if np.isnan(low):
+        raise InputError("Expected images in [0, 1]; got NaN. Replace it, as with np.nan_to_num.")
     if not (low >= -ROUNDING and high <= 1 + ROUNDING):
         raise InputError(
             f"Expected images in [0, 1]; got values from {low:.4g} to {high:.4g}. Use "
@@ -51,8 +55,28 @@ def check_range(images: Any) -> None:
         )
 
 
-def model_mask(mask: Images, shape: tuple[int, ...]) -> Any:
-    """Booleans of the batch's `shape`, true where a pixel is to be filled."""
+def masked_images(images: Images, mask: Images, shape: tuple[int, int, int]) -> tuple[Any, Any]:
+    """`model_images`, and booleans of the same shape, true where a pixel is to be filled."""
+    batch = model_images(images, shape)
+    fitted = _fitted_mask(mask, batch.shape)
+    for mask_file, file in zip(cycle(_files(mask)), _files(images) or [None] * len(batch)):
+        _check_proportions(mask_file, file, shape[:2])
+    return batch, fitted
+
+
+def _check_proportions(mask: File, file: File | None, size: tuple[int, int]) -> None:
+    """Each file is cropped to its centre, so only a mask of like proportions lines up."""
+    height, width = image_size(mask)
+    rows, columns = size if file is None else image_size(file)
+    if (height, width) != size and not math.isclose(rows / columns, height / width, rel_tol=0.03):
+        raise InputError(
+            f"The mask {mask} is {height} high and {width} wide, and {file or 'the image'} is "
+            f"{rows} high and {columns} wide. Expected a mask with the image's proportions, or of "
+            f"the model's size, {size[0]} by {size[1]}."
+        )
+
+
+def _fitted_mask(mask: Images, shape: tuple[int, ...]) -> Any:
     count, height, width, channels = shape
     files = _files(mask)
     given = (
@@ -98,6 +122,7 @@ def _array(value: Any) -> Any:
 def _layout_advice(given: tuple[int, ...], shape: tuple[int, int, int]) -> str:
     height, width, channels = shape
     advice = {
+        (0, *given[1:]): "The batch is empty: give at least one image.",
         shape: "Add the batch axis, with images[None].",
         (*given[:1], height, width): "Add the channel axis, with images[..., None].",
         (

@@ -11,6 +11,7 @@ from ml_collections import FrozenConfigDict
 from hdm_jax.config import image_shape
 from hdm_jax.diffusion.operator import heat_operator, random_operator
 from hdm_jax.diffusion.process import HeatProcess, heat_process
+from hdm_jax.errors import InputError
 from hdm_jax.networks import UNet
 
 Weights = dict[str, Any]
@@ -85,3 +86,10 @@ class Params:
     def denoise(self, u_n: jax.Array, n: jax.Array, labels: jax.Array | None = None) -> jax.Array:
         """The network's ê(uₙ, n), in the form that `generate` takes."""
         return jnp.asarray(self.spec.network.apply({"params": self.weights}, u_n, n, labels))
+
+
+def check_params(params: object) -> None:
+    if not isinstance(params, Params):
+        raise InputError(
+            f"Expected a model from hdm_jax.load or hdm_jax.train; got a {type(params).__name__}."
+        )

@@ -17,7 +17,7 @@ from hdm_jax.model.guidance import (
     random_labels,
 )
 from hdm_jax.model.images import to_unit_range
-from hdm_jax.model.params import Params
+from hdm_jax.model.params import Params, check_params
 from hdm_jax.model.settings import Settings, sampler_settings
 
 
@@ -66,6 +66,7 @@ def sample_batches(
       batch_size: Images in flight, over all devices. The default suits the image size.
       progress: Whether to show a bar. By default there is one if there are several batches.
     """
+    check_params(params)
     settings = sampler_settings(params.spec, sampler, steps, **options)
     indices = label_indices(params.spec, labels)
     num = num if indices is None else len(indices)

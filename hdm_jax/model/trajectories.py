@@ -15,7 +15,7 @@ from hdm_jax.errors import check_integer
 from hdm_jax.model.batching import MAX_IMAGES, typed_key
 from hdm_jax.model.guidance import Labels, guidance_scale, label_indices
 from hdm_jax.model.images import Images, check_range, model_images, to_unit_range
-from hdm_jax.model.params import Params
+from hdm_jax.model.params import Params, check_params
 from hdm_jax.model.sampling import draw
 from hdm_jax.model.settings import sampler_settings
 
@@ -29,6 +29,7 @@ def forward_trajectory(
 
     The frames are closest at the start, where the most happens. The default is 20 steps.
     """
+    check_params(params)
     images, process = model_images(images, params.image_shape), params.process
     check_range(images)
     steps = min(20, process.num_steps) if steps is None else steps
@@ -47,6 +48,7 @@ def reverse_trajectory(
     **options: Any,
 ) -> jax.Array:
     """Every uₙ that the network sees in `sample` with the same arguments, and then its result."""
+    check_params(params)
     settings, indices = sampler_settings(params.spec, **options), label_indices(params.spec, labels)
     num = num if indices is None else len(indices)
     check_integer("num", num, 1, MAX_IMAGES)

@@ -79,6 +79,7 @@ def _weights_to_tune(spec: ModelSpec) -> Weights:
             f"train.init_from={spec.config.train.init_from} is a different network:"
             f"{_listed(refused)}\nPut these back to fine-tune it."
         )
+    logger.info(f"Starting from the weights of {spec.config.train.init_from}.")
     weights = jax.device_get(devices.release(base.weights))
     width = len(weights["step2"]["bias"])
     table = weights.pop("label", {"embedding": np.zeros((1, width), np.float32)})["embedding"]

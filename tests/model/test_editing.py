@@ -62,6 +62,15 @@ def test_files_of_another_size_and_mode_are_fitted(params, tmp_path):
     np.testing.assert_array_equal(np.isclose(result[0, ..., 0], 200 / 255), ~LOWER_HALF)
 
 
+def test_a_mask_file_of_other_proportions_is_refused(params, tmp_path):
+    photo, mask = tmp_path / "photo.png", tmp_path / "mask.png"
+    Image.new("L", (48, 32)).save(photo)
+    Image.fromarray(LOWER_HALF).resize((30, 40)).save(mask)
+    for images in (IMAGES, [photo]):
+        with pytest.raises(InputError, match="with the image's proportions"):
+            inpaint(params, KEY, images, mask)
+
+
 def test_inpainting_under_jit_is_the_same(params, filled):
     traced = jax.jit(inpaint)(params, KEY, IMAGES, LOWER_HALF)
     np.testing.assert_allclose(traced, filled, atol=2e-3)
@@ -83,12 +92,12 @@ def test_labels_steer_only_their_own_image(params):
         ({"images": IMAGES[..., 0]}, "channel axis"),
         ({"images": np.moveaxis(IMAGES, 3, 1)}, "channels last"),
         ({"images": IMAGES[:, :6]}, r"shape \(batch, 8, 8, 1\)"),
-        ({"images": IMAGES[:0]}, r"shape \(batch, 8, 8, 1\)"),
+        ({"images": IMAGES[:0]}, r"shape \(batch, 8, 8, 1\).*The batch is empty"),
         ({"images": [IMAGES[0], IMAGES[0, :4]]}, "one shape"),
         ({"images": None}, "array of numbers"),
         ({"images": (255 * IMAGES).astype(np.uint8)}, "Divide 8-bit images by 255"),
         ({"images": 2 * IMAGES - 1}, r"Expected images in \[0, 1\]"),
-        ({"images": IMAGES * np.nan}, r"Expected images in \[0, 1\]"),
+        ({"images": IMAGES * np.nan}, r"Expected images in \[0, 1\]; got NaN"),
         ({"labels": [0, 1, 2]}, "one for each of 2 images"),
         ({"labels": "Hat"}, "Unknown label"),
         ({"guidance": 3}, "guidance needs labels"),
