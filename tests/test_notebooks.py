@@ -1,5 +1,3 @@
-import shutil
-
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -13,8 +11,7 @@ def code_cells(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_ends_with_a_picture(path, trained, tmp_path):
-    shutil.copytree(trained[0], tmp_path / "runs" / "fashion_mnist")
+def test_a_notebook_runs_and_ends_with_a_picture(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     for cell in code_cells(notebook):
         cell.source = cell.source.replace("STEPS = 400", "STEPS = 2")

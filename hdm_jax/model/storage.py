@@ -1,6 +1,7 @@
 """Opening and exporting models."""
 
 import os
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +13,35 @@ from hdm_jax import checkpoints, devices
 from hdm_jax.config import resolve
 from hdm_jax.errors import InputError, check_choice
 from hdm_jax.files import local_path
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import ModelSpec, Params, check_params
+
+BUNDLED = {"fashion_mnist": Path(__file__).parents[1] / "bundled" / "fashion_mnist.npz"}
 
 
 def load(workdir: str | os.PathLike[str]) -> Params:
-    """Opens the latest checkpoint in a work folder, or a file written by `export`."""
+    """Opens the latest checkpoint in a work folder, or a file written by `export`.
+
+    "fashion_mnist" is the bundled model, unless a run or a file of yours has that path.
+    """
     path = local_path(workdir)
+    if str(path) in BUNDLED and not (path.is_file() or checkpoints.saved_steps(path)):
+        path = BUNDLED[str(path)]
+    elif not path.exists() and (close := get_close_matches(str(path).lower(), BUNDLED, 1, 0.9)):
+        raise FileNotFoundError(f"There is no model at {path}. The bundled one is {close[0]!r}.")
     return _load_export(path) if path.is_file() else _load_run(path)
 
 
-def export(params: Params, path: str | os.PathLike[str], dtype: str = "float32") -> None:
+def export(
+    params: Params, path: str | os.PathLike[str], dtype: str = "float32", *, overwrite: bool = False
+) -> None:
     """Writes the weights and their description as one file, which `load` opens.
 
     "float16" halves the file, and rounds each weight to three digits.
     """
+    check_params(params)
     check_choice("dtype", dtype, ("float32", "float16"))
+    if local_path(path).exists() and not overwrite:
+        raise InputError(f"{path} already exists. Name a new file, or pass overwrite=True.")
     with np.errstate(over="ignore"):
         weights = jax.tree.map(lambda weight: np.asarray(weight).astype(dtype), params.weights)
     if not all(np.isfinite(weight).all() for weight in jax.tree.leaves(weights)):

@@ -32,6 +32,16 @@ def test_weights_too_large_for_float16_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_an_export_replaces_a_file_only_when_told_to(tmp_path):
+    path = tmp_path / "model.npz"
+    path.write_text("kept")
+    with pytest.raises(InputError, match="already exists"):
+        export(random_params(), path)
+    assert path.read_text() == "kept"
+    export(random_params(), path, overwrite=True)
+    np.testing.assert_array_equal(flat(load(path)), flat(random_params()))
+
+
 def test_other_files_are_not_models(tmp_path):
     export(random_params(), tmp_path / "whole.npz")
     (tmp_path / "cut.npz").write_bytes((tmp_path / "whole.npz").read_bytes()[:5000])

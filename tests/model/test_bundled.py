@@ -1,0 +1,40 @@
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+from hdm_jax import InputError, load, load_config, sample
+from hdm_jax.config import resolve
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_it_was_trained_with_the_shipped_config():
+    assert load("fashion_mnist").config == resolve(load_config("fashion_mnist"))
+
+
+@pytest.mark.usefixtures("optimised")
+def test_trousers_are_tall_and_sneakers_are_wide():
+    labels = ["Trouser"] * 4 + ["Sneaker"] * 4
+    ink = np.asarray(sample(load("fashion_mnist"), jax.random.key(0), labels=labels))[..., 0] > 0.2
+    heights, widths = ink.any(axis=2).sum(axis=1), ink.any(axis=1).sum(axis=1)
+    assert (heights[:4] > 1.5 * widths[:4]).all()
+    assert (widths[4:] > 1.5 * heights[4:]).all()
+
+
+def test_a_run_of_that_name_comes_first_and_a_data_folder_does_not(trained, tmp_path):
+    (tmp_path / "fashion_mnist").mkdir()
+    assert load("fashion_mnist").image_shape == (28, 28, 1)
+    shutil.copytree(trained[0], tmp_path / "fashion_mnist", dirs_exist_ok=True)
+    assert load("fashion_mnist").image_shape == (8, 8, 1)
+
+
+def test_a_misspelt_or_unloaded_name_is_explained():
+    with pytest.raises(FileNotFoundError, match="The bundled one is 'fashion_mnist'"):
+        load("Fashion-MNIST")
+    with pytest.raises(InputError, match=r"from hdm_jax\.load"):
+        sample("fashion_mnist", jax.random.key(0))
