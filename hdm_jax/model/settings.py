@@ -10,8 +10,8 @@ from hdm_jax.model.params import ModelSpec
 # Steps and spacing, chosen by `benchmarks/samplers.py`.
 SAMPLER_DEFAULTS = {
     "ddpm": (1000, "quadratic"),
-    "ddim": (50, "quadratic"),
-    "dpm++": (20, "quadratic"),
+    "ddim": (50, "uniform"),
+    "dpm++": (20, "logsnr"),
 }
 
 
