@@ -59,7 +59,8 @@ def masked_images(images: Images, mask: Images, shape: tuple[int, int, int]) -> 
     """`model_images`, and booleans of the same shape, true where a pixel is to be filled."""
     batch = model_images(images, shape)
     fitted = _fitted_mask(mask, batch.shape)
-    for mask_file, file in zip(cycle(_files(mask)), _files(images) or [None] * len(batch)):
+    sources: Sequence[File | None] = _files(images)
+    for mask_file, file in zip(cycle(_files(mask)), sources or [None] * len(batch)):
         _check_proportions(mask_file, file, shape[:2])
     return batch, fitted
 
