@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Sequence
-from itertools import cycle
 from typing import Any
 
 import jax
@@ -59,22 +58,29 @@ def masked_images(images: Images, mask: Images, shape: tuple[int, int, int]) -> 
     """`model_images`, and booleans of the same shape, true where a pixel is to be filled."""
     batch = model_images(images, shape)
     fitted = _fitted_mask(mask, batch.shape)
-    sources: Sequence[File | None] = _files(images)
-    for mask_file, file in zip(cycle(_files(mask)), sources or [None] * len(batch)):
-        _check_proportions(mask_file, file, shape[:2])
+    masks, files = _files(mask), _files(images)
+    for index, mask_file in enumerate(masks):
+        covered = files if len(masks) == 1 else files[index : index + 1]
+        _check_proportions(mask_file, covered or [None], shape[:2])
     return batch, fitted
 
 
-def _check_proportions(mask: File, file: File | None, size: tuple[int, int]) -> None:
-    """Each file is cropped to its centre, so only a mask of like proportions lines up."""
+def _check_proportions(mask: File, files: Sequence[File | None], size: tuple[int, int]) -> None:
+    """Each file is cropped to its centre, so only a mask of like proportions lines up.
+
+    None stands for an array, which has the model's `size`.
+    """
     height, width = image_size(mask)
-    rows, columns = size if file is None else image_size(file)
-    if (height, width) != size and not math.isclose(rows / columns, height / width, rel_tol=0.03):
-        raise InputError(
-            f"The mask {mask} is {height} high and {width} wide, and {file or 'the image'} is "
-            f"{rows} high and {columns} wide. Expected a mask with the image's proportions, or of "
-            f"the model's size, {size[0]} by {size[1]}."
-        )
+    if (height, width) == size:
+        return
+    for file in files:
+        rows, columns = size if file is None else image_size(file)
+        if not math.isclose(rows / columns, height / width, rel_tol=0.03):
+            raise InputError(
+                f"The mask {mask} is {height} high and {width} wide, and {file or 'the image'} is "
+                f"{rows} high and {columns} wide. Expected a mask with the image's proportions, or "
+                f"of the model's size, {size[0]} by {size[1]}."
+            )
 
 
 def _fitted_mask(mask: Images, shape: tuple[int, ...]) -> Any:

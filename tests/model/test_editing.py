@@ -71,6 +71,16 @@ def test_a_mask_file_of_other_proportions_is_refused(params, tmp_path):
             inpaint(params, KEY, images, mask)
 
 
+def test_each_mask_file_is_held_to_its_own_image(params, tmp_path):
+    wide, tall = tmp_path / "wide.png", tmp_path / "tall.png"
+    Image.fromarray(LOWER_HALF).resize((48, 32)).save(wide)
+    Image.fromarray(LOWER_HALF).resize((32, 48)).save(tall)
+    assert inpaint(params, KEY, [wide, tall], [wide, tall]).shape == IMAGES.shape
+    for masks in (wide, [wide, wide]):
+        with pytest.raises(InputError, match=r"tall\.png is 48 high"):
+            inpaint(params, KEY, [wide, tall], masks)
+
+
 def test_inpainting_under_jit_is_the_same(params, filled):
     traced = jax.jit(inpaint)(params, KEY, IMAGES, LOWER_HALF)
     np.testing.assert_allclose(traced, filled, atol=2e-3)
