@@ -152,7 +152,7 @@ def _examples(study: Study, results: list[Result], real: Measurement) -> "Figure
     rows += [(f"{r.cell.series}, {r.cell.x}", r.found) for r in results[: len(study.cells)]]
     figure = Figure(figsize=(8, 0.65 * len(rows) + 0.2), layout="constrained")
     for axes, (label, found) in zip(figure.subplots(len(rows)), rows, strict=True):
-        axes.imshow(image_grid(found.examples / 255, len(found.examples)).convert("RGB"))
+        axes.imshow(image_grid(found.examples, len(found.examples)).convert("RGB"))
         axes.set_ylabel(label, rotation=0, ha="right", va="center")
         axes.set(xticks=[], yticks=[])
     return figure
