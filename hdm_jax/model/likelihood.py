@@ -9,7 +9,7 @@ from hdm_jax.errors import check_integer
 from hdm_jax.model.batching import in_batches, joined
 from hdm_jax.model.guidance import Labels, conditions, guided_denoiser
 from hdm_jax.model.images import Images, check_range, model_images
-from hdm_jax.model.params import Params
+from hdm_jax.model.params import Params, check_params
 
 STEPS = 50
 
@@ -31,6 +31,7 @@ def bits_per_dim(
       steps: Network calls an image, 50 by default. Any number is unbiased, and N visits every term.
       labels: Bound p(image | label). Without any, no class is assumed.
     """
+    check_params(params)
     N = params.process.num_steps
     steps = min(STEPS, N) if steps is None else steps
     check_integer("steps", steps, min(2, N), N)

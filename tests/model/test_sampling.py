@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from support import random_params, tiny_config
 
+import hdm_jax
 from hdm_jax import InputError, Params, generate, sample, sample_batches
 from hdm_jax.model.guidance import label_indices
 
@@ -117,3 +118,20 @@ def test_an_unconditional_model_takes_no_labels_or_guidance(options):
 def test_guidance_needs_label_dropout():
     with pytest.raises(InputError, match="label_dropout=0"):
         sample(random_params(tiny_config(label_dropout=0)), KEY, guidance=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs"),
+    [
+        ("sample", 0),
+        ("reverse_trajectory", 0),
+        ("forward_trajectory", 1),
+        ("reconstruct", 1),
+        ("bits_per_dim", 1),
+        ("inpaint", 2),
+    ],
+)
+def test_a_path_given_for_a_model_is_told_to_load_it(name, inputs):
+    images = [np.zeros((1, 8, 8, 1))] * inputs
+    with pytest.raises(InputError, match=r"Expected a model from hdm_jax\.load"):
+        getattr(hdm_jax, name)("runs/digits", KEY, *images)
