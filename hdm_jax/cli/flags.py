@@ -16,6 +16,10 @@ from hdm_jax.evaluation.studies.running import NUM
 from hdm_jax.model.editing import RESAMPLES, STRENGTH
 
 _OVERRIDE = "--config."
+_WORKDIR = (
+    "the work folder (default: runs/ and the config's name); to use a trained model, also an "
+    "exported file, or fashion_mnist for the bundled model"
+)
 _EXAMPLES = """\
 examples:
   %(prog)s --config=digits
@@ -77,11 +81,13 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     parser.add_argument("--version", action="version", version=f"hdm-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
-    def command(name: str, run: Callable[..., None], **options: Any) -> argparse.ArgumentParser:
+    def command(
+        name: str, run: Callable[..., None], workdir: str = _WORKDIR, **options: Any
+    ) -> argparse.ArgumentParser:
         summary = (run.__doc__ or "").strip()
         added = commands.add_parser(name, help=summary, description=summary, **style, **options)
         added.set_defaults(run=run)
-        _add_shared_flags(added)
+        _add_shared_flags(added, workdir)
         return added
 
     command("train", training.train_command, epilog=_config_fields())
@@ -106,7 +112,11 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     _add_evaluate_flags(evaluate)
     _add_sampler_flags(evaluate, out="a new JSON file for the scores")
 
-    study = command("study", studying.study_command)
+    study = command(
+        "study",
+        studying.study_command,
+        workdir="the folder that studies share (default: runs/CONFIG_studies)",
+    )
     study.add_argument("name", help=", ".join(STUDIES))
     study.add_argument("--seeds", type=int, default=3, help="runs of each setting (default: 3)")
     study.add_argument("--num", type=int, default=NUM, help=f"images to score a cell ({NUM:,})")
@@ -118,14 +128,10 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     return parser, commands.choices
 
 
-def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
+def _add_shared_flags(parser: argparse.ArgumentParser, workdir: str) -> None:
     add = parser.add_argument
     add("--config", help="a config file, or the name of a shipped config")
-    add(
-        "--workdir",
-        help="the work folder (default: runs/ and the config's name); to use a trained model, "
-        "also an exported file, or fashion_mnist for the bundled model",
-    )
+    add("--workdir", help=workdir)
     add = parser.add_argument_group("several hosts").add_argument
     add(
         "--distributed", action="store_true", help="find the others through Slurm, MPI or the cloud"
