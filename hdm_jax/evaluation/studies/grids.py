@@ -21,9 +21,12 @@ class Cell(NamedTuple):
 
 
 class Study(NamedTuple):
+    """A grid of cells. Every other series is compared with `baseline`, wherever both have an x."""
+
     name: str
     x_label: str
     cells: list[Cell]
+    baseline: str = "DDPM"
 
 
 _DDPM = {"K": 0.0}

@@ -23,6 +23,7 @@ from hdm_jax.evaluation.scoring import check_one_host
 from hdm_jax.evaluation.studies import arms, reports
 from hdm_jax.evaluation.studies.grids import STUDIES, Study
 from hdm_jax.evaluation.studies.measuring import Judge, Measurement, shown
+from hdm_jax.evaluation.studies.results import Result
 from hdm_jax.files import local_path
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.model.settings import sampler_settings
@@ -86,7 +87,7 @@ def run_study(
                 arm = arms.arm_config(base, cell, seed)
                 folder = arms.run_folder(workdir, arm)
                 found = judge.cell(folder, arm, cell, functools.partial(trained, arm, folder))
-                results.append(reports.Result(cell, seed, found))
+                results.append(Result(cell, seed, found))
             reports.write(workdir / study.name, study, results, floor, base.train.steps, split)
     if warning := count_warning(results[0].found.scores):
         warnings.warn(warning, stacklevel=2)

@@ -1,0 +1,102 @@
+"""A study's tables: every score as CSV, and summaries as Markdown."""
+
+import csv
+import dataclasses
+import io
+
+import numpy as np
+
+from hdm_jax.evaluation.scores import Score, count_warning
+from hdm_jax.evaluation.studies.grids import Study
+from hdm_jax.evaluation.studies.measuring import Measurement
+from hdm_jax.evaluation.studies.results import REAL, Result, difference, metrics_of, over_seeds
+
+
+def as_csv(study: Study, results: list[Result], real: Measurement) -> str:
+    fields = [field.name for field in dataclasses.fields(Score)]
+    rows: list[list[object]] = [["series", study.x_label, "seed", *fields]]
+    labelled = [((r.cell.series, r.cell.x, r.seed), r.found) for r in results]
+    for labels, found in [*labelled, ((REAL, "", ""), real)]:
+        rows += [[*labels, *dataclasses.astuple(score)] for score in found.scores]
+    text = io.StringIO()
+    csv.writer(text).writerows([_as_text(value) for value in row] for row in rows)
+    return text.getvalue()
+
+
+def _as_text(value: object) -> object:
+    """A spreadsheet would run a label that starts like a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
+
+
+def as_markdown(
+    study: Study, results: list[Result], real: Measurement, steps: int, split: str
+) -> str:
+    blocks = [_means(study, results, real), _method(results, real, steps, split)]
+    return "\n\n".join(blocks + _differences(study, results)) + "\n"
+
+
+def _means(study: Study, results: list[Result], real: Measurement) -> str:
+    metrics = metrics_of(results)
+    rows = [
+        [cell.series, str(cell.x), *(_entry(over_seeds(results, cell, m)) for m in metrics)]
+        for cell in study.cells
+    ]
+    if floor := {score.metric: f"{score.value:.4g}" for score in real.scores}:
+        rows.append([REAL, "", *(floor.get(metric, "") for metric in metrics)])
+    return _table(["", study.x_label, *metrics], rows)
+
+
+def _method(results: list[Result], real: Measurement, steps: int, split: str) -> str:
+    first = results[0].found.scores[0]
+    seeds = len({result.seed for result in results})
+    notes = [
+        f"Mean ± standard deviation over {seeds} seeds." if seeds > 1 else "One seed.",
+        f"Each model trained for {steps:,} steps, and is scored on {first.count:,} images.",
+    ]
+    if first.features:
+        notes.append(
+            f"Features are {first.features}'s. The reference is {first.reference_count:,} images, "
+            f"and the real row scores {real.scores[0].count:,} training images against it."
+        )
+    if split == "train":
+        notes.append("The reference is itself drawn from the training images, so the sets overlap.")
+    notes.append(count_warning([first]) or "")
+    return _escaped(" ".join(notes).strip())
+
+
+def _differences(study: Study, results: list[Result]) -> list[str]:
+    """A table and its caption, if there is a baseline and more than one seed."""
+    baselines = {cell.x: cell for cell in study.cells if cell.series == study.baseline}
+    metrics, rows = metrics_of(results), []
+    for cell in study.cells:
+        if cell.series != study.baseline and cell.x in baselines:
+            gaps = [difference(results, cell, baselines[cell.x], metric) for metric in metrics]
+            if any(gaps):
+                name = f"{cell.series} − {study.baseline}"
+                rows.append([name, str(cell.x), *(_entry(gap, "+.3g") for gap in gaps)])
+    caption = (
+        "Mean difference within a seed ± its 95% confidence interval. An interval that includes 0 "
+        "is no evidence of a difference."
+    )
+    return [_table(["", study.x_label, *metrics], rows), caption] if rows else []
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    rows = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(_escaped, row)) + " |" for row in rows)
+
+
+def _entry(summary: tuple[float, float] | None, style: str = ".4g") -> str:
+    if summary is None:
+        return ""
+    mean, spread = summary
+    return f"{mean:{style}}" + ("" if np.isnan(spread) else f" ± {_two_digits(spread)}")
+
+
+def _two_digits(value: float) -> str:
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
+
+
+def _escaped(text: str) -> str:
+    return "".join(f"\\{c}" if c in "\\|<[*`" else c for c in " ".join(text.splitlines()))

@@ -1,0 +1,49 @@
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hdm_jax.evaluation.scores import Score
+from hdm_jax.evaluation.studies import Cell, Study, tables
+from hdm_jax.evaluation.studies.measuring import Measurement
+from hdm_jax.evaluation.studies.results import Result, difference
+
+HEAT, PLAIN = Cell("HDM", 5, {}), Cell("DDPM", 5, {"K": 0.0})
+PICTURES = np.zeros((1, 4, 4, 1), np.uint8)
+
+
+def results_of(cell, values):
+    scores = (Score("Error", value, None, 10) for value in values)
+    return [Result(cell, seed, Measurement([s], PICTURES)) for seed, s in enumerate(scores)]
+
+
+def markdown(*series):
+    study = Study("mine", "x", [cell for cell, _ in series])
+    results = [result for cell, values in series for result in results_of(cell, values)]
+    return tables.as_markdown(study, results, Measurement([], PICTURES), 1, "test")
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 10])
+def test_differences_have_the_interval_of_a_paired_t_test(seeds):
+    ours, theirs = np.random.default_rng(seeds).normal(size=(2, seeds))
+    results = results_of(HEAT, ours) + results_of(PLAIN, theirs)[::-1]
+    mean, half = difference(results, HEAT, PLAIN, "Error")
+    expected = stats.ttest_rel(ours, theirs).confidence_interval(0.95)
+    assert (mean - half, mean + half) == pytest.approx(tuple(expected))
+
+
+def test_each_cell_is_compared_with_the_baseline_at_its_own_x():
+    text = markdown(
+        (HEAT, [101, 202, 303]),
+        (HEAT._replace(x=9), [1, 1, 1]),
+        (HEAT._replace(x=7), [0, 1, 2]),
+        (PLAIN, [100, 200, 300]),
+        (PLAIN._replace(x=9), [5, 5, 5]),
+    )
+    rows = re.findall(r"\| HDM − DDPM \| (\d) \| (.*) \|", text)
+    assert rows == [("5", "+2 ± 2.5"), ("9", "-4 ± 0")]
+
+
+def test_no_difference_is_claimed_from_one_seed():
+    assert "−" not in markdown((HEAT, [1]), (PLAIN, [2]))
