@@ -1,5 +1,6 @@
 """A study's plot and example images."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,10 @@ from hdm_jax.evaluation.studies.results import REAL, Result, metrics_of, over_se
 from hdm_jax.pictures import image_grid
 
 if TYPE_CHECKING:
+    from matplotlib.container import Container
     from matplotlib.figure import Figure
+
+_GAP_INCHES = 0.05
 
 
 def scores(study: Study, results: list[Result], real: Measurement) -> "Figure":
@@ -32,12 +36,24 @@ def scores(study: Study, results: list[Result], real: Measurement) -> "Figure":
                 axes.errorbar(
                     x, means, np.nan_to_num(deviations), fmt=style, capsize=3, label=series
                 )
+        _set_side_by_side(figure, axes.containers)
         for score in real.scores:
             if score.metric == metric:
                 axes.axhline(score.value, color="grey", linestyle=":", label=REAL)
         axes.set(xlabel=study.x_label, ylabel=metric)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
+
+
+def _set_side_by_side(figure: "Figure", series: Sequence["Container"]) -> None:
+    """Series that score alike would hide each other's error bars."""
+    from matplotlib.transforms import ScaledTranslation
+
+    for index, artists in enumerate(series):
+        inches = (index - (len(series) - 1) / 2) * _GAP_INCHES
+        shift = ScaledTranslation(inches, 0, figure.dpi_scale_trans)
+        for artist in artists.get_children():
+            artist.set_transform(artist.get_transform() + shift)
 
 
 def examples(study: Study, results: list[Result], real: Measurement) -> "Figure":

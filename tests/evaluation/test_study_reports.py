@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from hdm_jax.evaluation.scores import Score
-from hdm_jax.evaluation.studies import Cell, Study, tables
+from hdm_jax.evaluation.studies import Cell, Study, plots, tables
 from hdm_jax.evaluation.studies.measuring import Measurement
 from hdm_jax.evaluation.studies.results import Result, difference
 
@@ -47,3 +47,19 @@ def test_each_cell_is_compared_with_the_baseline_at_its_own_x():
 
 def test_no_difference_is_claimed_from_one_seed():
     assert "−" not in markdown((HEAT, [1]), (PLAIN, [2]))
+
+
+def test_series_with_equal_scores_are_drawn_side_by_side():
+    results = results_of(HEAT, [1, 3]) + results_of(PLAIN, [1, 3])
+    figure = plots.scores(Study("mine", "x", [HEAT, PLAIN]), results, Measurement([], PICTURES))
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    centre = axes.transData.transform((5, 2))
+    offsets = []
+    for line, _, (bar,) in axes.containers:
+        point = line.get_transform().transform(line.get_xydata()[0])
+        assert bar.get_transform().transform(bar.get_segments()[0]).mean(0) == pytest.approx(point)
+        offsets.append(point - centre)
+    assert offsets[0] == pytest.approx(-offsets[1])
+    assert offsets[1][0] > 1
+    assert offsets[1][1] == pytest.approx(0)
