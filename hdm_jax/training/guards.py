@@ -47,6 +47,10 @@ class StopRequest:
         """The signal that any host has received, or 0. Every host gets the same answer."""
         if jax.process_count() > 1 and step % STEPS_BETWEEN_POLLS:
             return 0
+        return self.received()
+
+    def received(self) -> int:
+        """As `poll`, but always asks the other hosts."""
         return int(devices.from_every_host(self._received).max())
 
     def _note(self, number: int, frame: object) -> None:

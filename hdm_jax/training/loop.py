@@ -93,6 +93,9 @@ def train(config: Mapping[str, Any] | ConfigDict, workdir: str | os.PathLike[str
             _draw_grid(state, log)
         if log:
             log.plot_loss()
+    # A signal during the last writes must still stop a caller that has more to train.
+    if stop_signal := stop.received():
+        raise Interrupted(stop_signal, step)
     return devices.release(state.params)
 
 

@@ -1,5 +1,6 @@
 import json
 import shutil
+import signal
 
 import numpy as np
 import pytest
@@ -48,6 +49,14 @@ def test_a_finished_run_only_restores_missing_pictures(trained, workdir):
     )
     assert (workdir / "samples" / "step_0000006.png").exists()
     assert rows(workdir) == rows(trained[0])
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_during_the_last_writes_is_not_lost(workdir, monkeypatch, number):
+    monkeypatch.setattr(loop.RunLog, "plot_loss", lambda _: signal.raise_signal(number))
+    with pytest.raises(KeyboardInterrupt, match="saved at step 6") as stopped:
+        train(tiny_config(), workdir)
+    assert stopped.value.signal_number == number
 
 
 @pytest.mark.parametrize(
