@@ -69,6 +69,14 @@ def test_a_study_reports_each_seed_skips_what_is_done_and_resumes(
             run(study_config(**change))
     assert json.loads((tmp_path / "first" / arms.BASE).read_text())["train"]["steps"] == 2
 
+    resampled, warned = study_config(), []
+    resampled.sample.sampler = "ddim"
+    monkeypatch.setattr(arms.logger, "warning", warned.append)
+    assert "sample.sampler=ddim" in (run(resampled) / "table.md").read_text("utf-8")
+    assert "now 'ddim'" in warned[0]
+    trained.clear()
+    assert (table(run()), trained) == (rows, [])
+
 
 @pytest.mark.filterwarnings("ignore:Expect poor samples")
 def test_shipped_arms_differ_only_in_heat_and_share_a_folder_only_if_equal(tmp_path):

@@ -1,6 +1,7 @@
 """The runs behind a study. Every study in one work folder shares them."""
 
 import json
+import logging
 from pathlib import Path
 
 from ml_collections import FrozenConfigDict
@@ -11,12 +12,14 @@ from hdm_jax.errors import InputError
 from hdm_jax.evaluation.studies.grids import Cell
 from hdm_jax.files import replacing
 
+logger = logging.getLogger(__name__)
+
 BASE = "base.json"
+# These may differ between the studies of one folder, so each table states them.
+REPORTED = ("seed", "heat.", "sample.")
 # Changing these leaves the arms comparable. `train` itself refuses a source with other images.
 _FREE = (
-    "seed",
-    "heat.",
-    "sample.",
+    *REPORTED,
     "data.source",
     "data.tfds_dir",
     "data.manual_dir",
@@ -38,6 +41,11 @@ def arm_config(base: FrozenConfigDict, cell: Cell, seed: int) -> FrozenConfigDic
     return resolve(fields)
 
 
+def reported_settings(base: FrozenConfigDict) -> str:
+    fields = flatten(base).items()
+    return ", ".join(f"{name}={value}" for name, value in fields if name.startswith(REPORTED))
+
+
 def run_folder(workdir: Path, config: FrozenConfigDict) -> Path:
     heat = config.heat
     parts = [f"K{float(heat.K)}", f"theta{float(heat.theta)}", f"T{float(heat.steps)}"]
@@ -53,17 +61,23 @@ def keep_arms_alike(workdir: Path, base: FrozenConfigDict) -> None:
     ]
     if trained and (workdir / BASE).exists():
         before = flatten(resolve(json.loads((workdir / BASE).read_bytes())))
-        changed = [
-            f"\n  {name}: was {before[name]!r}, now {value!r}"
+        changes = {
+            name: f"\n  {name}: was {before[name]!r}, now {value!r}"
             for name, value in flatten(base).items()
-            if value != before[name] and not name.startswith(_FREE)
-        ]
+            if value != before[name]
+        }
+        changed = [line for name, line in changes.items() if not name.startswith(_FREE)]
         if max(trained) > base.train.steps:
             changed.append(f"\n  train.steps: reached {max(trained)}, now {base.train.steps}")
         if changed:
             raise InputError(
                 f"{workdir} holds runs with other settings:{''.join(changed)}\n"
                 "Put them back, or choose another --workdir."
+            )
+        if other := [line for name, line in changes.items() if name.startswith(REPORTED)]:
+            logger.warning(
+                f"This study's tables and plots will be for the new settings:{''.join(other)}\n"
+                "Earlier scores are kept, and running with the old settings reports them again."
             )
     with replacing(workdir / BASE) as file:
         file.write(json.dumps(base.to_dict(), indent=2).encode())

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
-from hdm_jax.evaluation.studies import plots, tables
+from ml_collections import FrozenConfigDict
+
+from hdm_jax.evaluation.studies import arms, plots, tables
 from hdm_jax.evaluation.studies.grids import Study
 from hdm_jax.evaluation.studies.measuring import Measurement
 from hdm_jax.evaluation.studies.results import Result
@@ -10,11 +12,17 @@ from hdm_jax.files import replacing
 
 
 def write(
-    folder: Path, study: Study, results: list[Result], real: Measurement, steps: int, split: str
+    folder: Path,
+    study: Study,
+    results: list[Result],
+    real: Measurement,
+    base: FrozenConfigDict,
+    split: str,
 ) -> None:
+    summary = tables.as_markdown(study, results, real, base.train.steps, split)
     texts = {
         "table.csv": tables.as_csv(study, results, real),
-        "table.md": tables.as_markdown(study, results, real, steps, split),
+        "table.md": f"{summary}\nCells start from `{arms.reported_settings(base)}`.\n",
     }
     for name, text in texts.items():
         with replacing(folder / name) as file:

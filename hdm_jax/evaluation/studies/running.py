@@ -88,7 +88,7 @@ def run_study(
                 folder = arms.run_folder(workdir, arm)
                 found = judge.cell(folder, arm, cell, functools.partial(trained, arm, folder))
                 results.append(Result(cell, seed, found))
-            reports.write(workdir / study.name, study, results, floor, base.train.steps, split)
+            reports.write(workdir / study.name, study, results, floor, base, split)
     if warning := count_warning(results[0].found.scores):
         warnings.warn(warning, stacklevel=2)
     return workdir / study.name
