@@ -17,16 +17,16 @@ from hdm_jax.model.storage import load
 from hdm_jax.pictures import image_grid, save_png, to_picture
 
 GRID_IMAGES = 100
-_SAMPLER_FLAGS = (
-    "sampler",
-    "steps",
-    "spacing",
-    "eta",
-    "variance",
-    "clip",
-    "guidance",
-    "batch_size",
-)
+SAMPLER_DEFAULTS: dict[str, Any] = {
+    "sampler": None,
+    "steps": None,
+    "spacing": None,
+    "eta": 0.0,
+    "variance": "posterior",
+    "clip": True,
+    "guidance": None,
+    "batch_size": None,
+}
 
 
 def sample_command(args: argparse.Namespace) -> None:
@@ -50,7 +50,7 @@ def sample_command(args: argparse.Namespace) -> None:
 
 def sampler_options(args: argparse.Namespace) -> dict[str, Any]:
     check_integer("--seed", args.seed, 0, 2**31 - 1)
-    options = {name: getattr(args, name) for name in _SAMPLER_FLAGS}
+    options = {name: getattr(args, name) for name in SAMPLER_DEFAULTS}
     return options | {"key": jax.random.key(args.seed), "progress": True}
 
 

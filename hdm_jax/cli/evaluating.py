@@ -3,10 +3,11 @@
 import argparse
 import dataclasses
 import json
+import warnings
 from typing import Any
 
 from hdm_jax.cli import paths
-from hdm_jax.cli.drawing import labels_in_turn, sampler_options
+from hdm_jax.cli.drawing import SAMPLER_DEFAULTS, labels_in_turn, sampler_options
 from hdm_jax.errors import InputError
 from hdm_jax.evaluation.features import FeatureNetwork, load_inception
 from hdm_jax.evaluation.scores import PUBLISHED_COUNT, Score, count_warning
@@ -27,9 +28,11 @@ def evaluate_command(args: argparse.Namespace) -> None:
     if len(set(files.values())) < len(files):
         raise InputError("--out, --save_images and --save_statistics must name different files.")
     out = files.pop("out", None)
-    options: dict[str, Any] = {"progress": True}
     subject = args.images or load(paths.workdir(args))
-    if not args.images:
+    if args.images:
+        _warn_of_sampler_flags(flags)
+        options: dict[str, Any] = {"progress": True}
+    else:
         labels = labels_in_turn(subject, args.labels, max(args.num or PUBLISHED_COUNT, 1))
         options = sampler_options(args) | {"labels": labels}
     options |= files
@@ -43,10 +46,12 @@ def evaluate_command(args: argparse.Namespace) -> None:
         reference_num=args.reference_num,
         split=args.split or "train",
         data={name: flags[name] for name in _DATA_FLAGS if flags[name] is not None},
-        shape=None if args.image_size is None else (args.image_size, args.image_size, 3),
+        shape=args.image_size and (*args.image_size, 3),
+        image_range=args.image_range and tuple(args.image_range),
         **options,
     )
-    print(*map(_line, scores), sep="\n")
+    for line in [*map(_line, scores), *(f"Saved: {path}" for path in files.values())]:
+        print(line)
     if out:
         record = {
             "scores": [dataclasses.asdict(score) for score in scores],
@@ -66,6 +71,12 @@ def given_networks(args: argparse.Namespace) -> list[str | FeatureNetwork]:
         raise InputError("--inception_weights needs inception among the --features.")
     local = load_inception(args.inception_weights, args.inception_checksum)
     return [local if name == "inception" else name for name in names]
+
+
+def _warn_of_sampler_flags(flags: dict[str, Any]) -> None:
+    defaults = SAMPLER_DEFAULTS | {"labels": None, "seed": 0}
+    if given := [name for name, default in defaults.items() if flags[name] != default]:
+        warnings.warn(f"Ignoring {', '.join(given)}: only a model is sampled.", stacklevel=1)
 
 
 def _line(score: Score) -> str:

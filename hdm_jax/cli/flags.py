@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from hdm_jax.cli import drawing, editing, evaluating, exporting, studying, train
 from hdm_jax.config import default_config, flatten, shipped_configs
 from hdm_jax.diffusion.samplers import SAMPLERS
 from hdm_jax.diffusion.spacing import SPACINGS
+from hdm_jax.errors import suggestion
 from hdm_jax.evaluation.scores import METRICS, PUBLISHED_COUNT
 from hdm_jax.evaluation.studies import STUDIES
 from hdm_jax.evaluation.studies.running import NUM
@@ -44,7 +46,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         argv = ["train", *argv]
     args, unknown = parser.parse_known_args(argv)
     if unknown:
-        commands[args.command].error(f"unrecognised arguments: {' '.join(unknown)}")
+        known = re.findall(r"--\w+", commands[args.command].format_usage())
+        hint = suggestion(unknown[0].partition("=")[0], known)
+        commands[args.command].error(f"unrecognised arguments: {' '.join(unknown)}.{hint}")
     if overrides and args.command not in ("train", "study"):
         parser.error(
             f"{_OVERRIDE}{overrides[0][0]} applies to train and study only: a trained model keeps "
@@ -148,7 +152,9 @@ def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
     add("--metrics", help=f"any of {','.join(METRICS)} (default: all that apply)")
     add("--num", type=int, help=f"images to score (default: all, or {PUBLISHED_COUNT:,} drawn)")
     _add_scoring_flags(parser, features="inception,dinov2", split="train")
-    add("--image_size", type=int, help="a side to fit --images to (default: their own size)")
+    add("--image_size", type=_size, help="fit --images to 32, or 48x64 (default: their own size)")
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("BLACK", "WHITE")}
+    add("--image_range", help="the values in --images, if they are ambiguous", **pair)
     add("--save_images", metavar="FILE.npz", help="keep the scored images, as arr_0")
     add("--save_statistics", metavar="FILE.npz", help="keep their features' mu and sigma")
     add = parser.add_argument_group(
@@ -156,7 +162,14 @@ def _add_evaluate_flags(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     for name in ("subset", "held_out", "subset_seed"):
         add(f"--{name}", type=int)
-    add("--value_range", type=float, nargs=2, metavar=("BLACK", "WHITE"))
+    add("--value_range", **pair)
+
+
+def _size(text: str) -> tuple[int, int]:
+    sides = re.fullmatch(r"(\d+)(?:[x×](\d+))?", text.strip().lower())
+    if not sides:
+        raise argparse.ArgumentTypeError(f"give a side, or HEIGHTxWIDTH; got {text!r}")
+    return int(sides[1]), int(sides[2] or sides[1])
 
 
 def _add_scoring_flags(parser: argparse.ArgumentParser, features: str, split: str) -> None:
@@ -188,10 +201,11 @@ def _add_sampler_flags(
     add("--sampler", help=f"{', '.join(SAMPLERS)} (default: the model's)")
     add("--steps", type=int, help="network calls an image (default: the model's or sampler's)")
     add("--spacing", help=f"where the steps fall: {', '.join(SPACINGS)}")
-    add("--eta", type=float, default=0.0, help="ddim's share of fresh noise, from 0 to 1")
-    add("--variance", default="posterior", help="ddpm's variance: posterior (default) or beta")
+    add("--eta", type=float, help="ddim's share of fresh noise, from 0 to 1")
+    add("--variance", help="ddpm's variance: posterior (default) or beta")
     add("--no_clip", dest="clip", action="store_false", help="do not clip the clean estimates")
     add("--batch_size", type=int, help="images in flight; the results do not depend on it")
+    parser.set_defaults(**drawing.SAMPLER_DEFAULTS)
 
 
 def _config_fields() -> str:

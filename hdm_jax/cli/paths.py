@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import os
 from pathlib import Path
 
 from hdm_jax import checkpoints
@@ -44,4 +45,8 @@ def new_file(flag: str, name: str) -> Path:
     path = local_path(name)
     if path.exists():
         raise InputError(f"{flag}={path} already exists. Name a new file.")
+    # Checked now, since the file is written only after the long work.
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"{flag}={path} cannot be written: {folder} is not a writable folder.")
     return path

@@ -1,7 +1,7 @@
 """guided-diffusion's `.npz` files: uint8 RGB images in `arr_0`, statistics in `mu` and `sigma`.
 
-Our statistics also carry `features`, the network's name, and `count`. Without a name, they are
-taken to be the standard Inception's.
+Our statistics also carry `count`, and the network's name and checksum as `features` and `weights`.
+Without a name, they are taken to be the standard Inception's.
 """
 
 import os
@@ -24,9 +24,11 @@ class StoredStatistics(NamedTuple):
     features: str
     size: int | None  # how many images they come from
     has_images: bool
+    weights: str | None = None  # The same weights get another name when read from a folder.
 
     def fits(self, network: FeatureNetwork) -> bool:
-        return (self.features, len(self.statistics.mu)) == (network.name, network.dimensions)
+        is_same = self.features == network.name or self.weights == network.checksum
+        return is_same and len(self.statistics.mu) == network.dimensions
 
 
 def write_images(path: Path, images: np.ndarray) -> None:
@@ -36,8 +38,9 @@ def write_images(path: Path, images: np.ndarray) -> None:
 
 def write_statistics(path: Path, features: np.ndarray, network: FeatureNetwork) -> None:
     mu, sigma = feature_statistics(features)
+    origin: dict[str, Any] = {"features": network.name, "weights": network.checksum}
     with replacing(path) as file:
-        np.savez(file, mu=mu, sigma=sigma, features=network.name, count=len(features))
+        np.savez(file, mu=mu, sigma=sigma, count=len(features), **origin)
 
 
 def read_statistics(source: Any) -> StoredStatistics | None:
@@ -54,10 +57,11 @@ def read_statistics(source: Any) -> StoredStatistics | None:
             mu, sigma = archive["mu"], archive["sigma"]
             features = str(archive.get("features", inception.STANDARD))
             count = int(archive["count"]) if "count" in archive else None
+            weights = str(archive["weights"]) if "weights" in archive else None
             has_images = "arr_0" in archive
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is damaged, or lacks mu or sigma ({error}). Save it again."
         ) from None
     statistics = checked_statistics(str(path), mu, sigma)
-    return StoredStatistics(path, statistics, features, count, has_images)
+    return StoredStatistics(path, statistics, features, count, has_images, weights)

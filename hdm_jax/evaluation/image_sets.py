@@ -74,6 +74,12 @@ def stored_images(dataset: Dataset, num: int | None = None, seed: int = 0) -> Im
     return ImageSet(count, dataset.shape, read)
 
 
+def compared_shape(images: ImageSet) -> Shape:
+    """One channel if all the images are grey, since `.npz` batches keep even those as RGB."""
+    is_grey = all((image == image[..., :1]).all() for image in images)
+    return (*images.shape[:2], 1) if is_grey else images.shape
+
+
 def spread_images(images: ImageSet, most: int) -> np.ndarray:
     """Evenly spaced images, since sources are often sorted by class, as floats in [0, 1]."""
     count = min(most, images.count)
@@ -100,11 +106,15 @@ def open_images(
       **fields: Other `data.*` fields, such as `held_out`.
     """
     if isinstance(source, str | os.PathLike):
+        _check_spelling(split)
         shape = shape or _own_shape(source, fields.get("value_range"))
         choice: dict[str, Any] = {"part" if split == "held_out" else "split": split}
         return open_dataset(source, shape, **choice, **fields)
     if split != "train" or fields:
-        raise InputError("An array has no splits or subsets. Give the images that you mean.")
+        raise InputError(
+            "An array has no splits, subsets or value range. Give the images that you mean, as "
+            "uint8 or as floats in [0, 1]."
+        )
     array = np.asarray(source)
     if array.dtype.kind == "f" and array.size and not (array.min() >= 0 and array.max() <= 1):
         raise InputError(
@@ -117,24 +127,44 @@ def open_images(
 
 def model_data(spec: ModelSpec, split: str, **changes: Any) -> Dataset:
     """The images that a model trained on, those held out from them, or another split whole."""
+    _check_spelling(split)
     fields = spec.config.data.to_dict()
     del fields["image_size"], fields["channels"], fields["flip"]
     if split in ("train", "held_out"):
         fields["part"] = split
     else:
         fields |= {"split": split, "subset": None, "held_out": 0}
-    return open_dataset(shape=spec.image_shape, **(fields | changes))
+    with _reworded({r"data\.split is": "--split is"} if "part" not in fields else {}):
+        return open_dataset(shape=spec.image_shape, **(fields | changes))
+
+
+def given_as(flag: str, range_flag: str) -> contextlib.AbstractContextManager[None]:
+    """Rewords the data readers' errors, which speak of config fields, for a source from `flag`."""
+    field = r"(?:--config\.)?data\."
+    return _reworded(
+        {
+            field + "source": flag,
+            field + r'value_range="\((\S+), (\S+)\)"': rf"{range_flag} \1 \2",
+            field + "value_range": range_flag,
+            field + "(held_out|subset|split)": r"--\1",
+        }
+    )
 
 
 @contextlib.contextmanager
-def given_as(flag: str) -> Iterator[None]:
-    """Rewords the data readers' errors, which speak of config fields, for a source from `flag`."""
+def _reworded(replacements: dict[str, str]) -> Iterator[None]:
     try:
         yield
     except (InputError, FileNotFoundError) as error:
-        text = re.sub(r"(--config\.)?data\.source", flag, str(error))
-        text = re.sub(r"(--config\.)?data\.(held_out|subset|split|value_range)", r"--\2", text)
+        text = str(error)
+        for pattern, replacement in replacements.items():
+            text = re.sub(pattern, replacement, text)
         raise type(error)(text) from None
+
+
+def _check_spelling(split: str) -> None:
+    if split != "held_out" and re.sub("[^a-z]", "", split.lower()) in ("heldout", "holdout"):
+        raise InputError(f"--split is {split!r}. Did you mean 'held_out'?")
 
 
 def _own_shape(source: Any, value_range: Any) -> Shape:

@@ -40,7 +40,8 @@ class Reference:
             raise InputError(
                 f"{stored.path} holds {len(stored.statistics.mu)} statistics of {stored.features}, "
                 f"which do not match the {network.dimensions} features of {network.name}. Give "
-                "--features that match, or the images themselves as --reference."
+                "--features that match, or the images themselves as --reference. Statistics are "
+                "taken to be Inception's unless the file names their network in `features`."
             )
         return stored if stored and stored.fits(network) else None
 

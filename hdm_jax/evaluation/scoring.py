@@ -1,5 +1,6 @@
 """`evaluate`: a model or a set of images, against a reference."""
 
+import logging
 import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -26,6 +27,8 @@ from hdm_jax.files import local_path
 from hdm_jax.model.likelihood import bits_per_dim
 from hdm_jax.model.params import Params
 
+logger = logging.getLogger(__name__)
+
 ELBO_IMAGES = 1000
 
 Network = str | FeatureNetwork
@@ -43,6 +46,7 @@ def evaluate(
     split: str = "train",
     data: Mapping[str, Any] | None = None,
     shape: Shape | None = None,
+    image_range: tuple[float, float] | None = None,
     save_images: str | os.PathLike[str] | None = None,
     save_statistics: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -59,6 +63,7 @@ def evaluate(
       split: Of the reference: "train", "held_out", or the source's own, such as "test".
       data: `data.*` fields that choose the reference's images, such as `{"held_out": 100}`.
       shape: (height, width, channels) to fit given images to. The reference is fitted to match.
+      image_range: Black and white in a file of given images, where they are ambiguous.
       save_images, save_statistics: `.npz` files to write for the subject.
       **options: For a model, as for `sample`.
     """
@@ -66,18 +71,21 @@ def evaluate(
     params = subject if isinstance(subject, Params) else None
     key = jax.random.key(0) if key is None else key
     if params:
-        if shape:
-            raise InputError("A model is scored at its own size. Leave out --image_size.")
+        if shape or image_range:
+            raise InputError("--image_size and --image_range are for --images. Leave them out.")
         images = image_sets.drawn_images(
             params, key, PUBLISHED_COUNT if num is None else num, **options
         )
+        shape = images.shape
     elif options:
         raise InputError(f"{', '.join(options)}: only a model is sampled, and these are images.")
     else:
-        with image_sets.given_as("--images"):
-            images = image_sets.stored_images(image_sets.open_images(subject, shape), num)
-    with image_sets.given_as("--reference"):
-        real = _reference(params, reference, images.shape, reference_num, split, dict(data or {}))
+        fields: dict[str, Any] = {"value_range": image_range} if image_range else {}
+        with image_sets.given_as("--images", "--image_range"):
+            images = image_sets.stored_images(image_sets.open_images(subject, shape, **fields), num)
+            shape = image_sets.compared_shape(images)
+    with image_sets.given_as("--reference", "--value_range"):
+        real = _reference(params, reference, shape, reference_num, split, dict(data or {}))
 
     wanted = _named(metrics)
     names = [features] if isinstance(features, Network) else features
@@ -90,6 +98,10 @@ def evaluate(
         if obstacles[metric]:
             raise InputError(f"{metric} needs {obstacles[metric]}.")
     chosen = wanted or [metric for metric in METRICS if not obstacles[metric]]
+    if not wanted and networks and real.images and obstacles["precision_recall"]:
+        logger.info(
+            f"Precision and recall are left out: they need {obstacles['precision_recall']}."
+        )
     if not (chosen or save_images or save_statistics):
         raise InputError(f"There is nothing to score: frechet needs {obstacles['frechet']}.")
     for network in networks if "frechet" in chosen else []:
@@ -158,7 +170,7 @@ def _obstacles(
         "inception_score": None if can_classify else f"inception features and {SPLITS} images",
         "elbo": None
         if has_bound and real.images
-        else "a model that can go without labels, and images as --reference",
+        else "a model, from --workdir, that can go without labels, and images as --reference",
     }
 
 

@@ -94,6 +94,7 @@ def test_precision_and_recall_match_all_pairs(k, offset):
     ("other", "message"),
     [
         (np.zeros((0, 3)), "at least . rows; got 0"),
+        ((np.zeros(3), np.eye(3)), r"as Statistics\(mu, sigma\)"),
         (np.zeros(9), r"shape \(count, dimensions\)"),
         (np.full((9, 3), np.nan), "NaN or infinite"),
         (np.full((9, 3), -np.inf), "NaN or infinite"),

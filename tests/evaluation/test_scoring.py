@@ -92,7 +92,9 @@ def test_saved_files_have_guided_diffusions_layout_and_serve_as_references(tmp_p
     (score,) = evaluate(A, statistics, CORNER, "frechet")
     assert (score.value, score.reference_count) == (pytest.approx(DISTANCE, rel=1e-5), 24)
     with pytest.raises(InputError, match="statistics of corner, which do not match"):
-        evaluate(A, statistics, dataclasses.replace(CORNER, name="inception"))
+        evaluate(A, statistics, dataclasses.replace(CORNER, name="inception", checksum="i"))
+    renamed = dataclasses.replace(CORNER, name="the same weights")
+    assert evaluate(A, statistics, renamed, "frechet")[0].value == score.value
     with pytest.raises(InputError, match="kernel needs images as --reference"):
         evaluate(A, statistics, CORNER, "kernel")
 
@@ -115,6 +117,11 @@ def test_a_model_is_scored_on_its_samples_against_its_own_data(trained):
     assert frechet == expected
     assert (bits.metric, bits.features, bits.count) == ("Bits per dimension", None, 8)
     assert bits.value > 0
+
+
+def test_grey_images_meet_a_colour_reference_in_grey_however_they_are_stored(trained, tmp_path):
+    (drawn,) = evaluate(trained[1], B, CORNER, "frechet", num=8, save_images=tmp_path / "8.npz")
+    assert evaluate(tmp_path / "8.npz", B, CORNER, "frechet") == [drawn]
 
 
 def test_held_out_images_are_not_training_images():

@@ -7,7 +7,13 @@ from hdm_jax.errors import InputError
 
 
 def checked_features(name: str, features: ArrayLike, fewest: int) -> np.ndarray:
-    array = np.asarray(features)
+    try:
+        array = np.asarray(features)
+    except ValueError:
+        raise InputError(
+            f"{name} must have rows of one length. For the Fréchet distance, give a mean and a "
+            "covariance as Statistics(mu, sigma)."
+        ) from None
     if array.ndim != 2 or array.dtype.kind not in "fiu" or not array.shape[1]:
         raise InputError(
             f"{name} must be numbers of shape (count, dimensions); got {array.dtype} of shape "
