@@ -1,10 +1,11 @@
 """Every setting: its default, its valid values, and how files and flags change it."""
 
-from hdm_jax.config.defaults import default_config, flatten, image_shape
+from hdm_jax.config.defaults import changed_fields, default_config, flatten, image_shape
 from hdm_jax.config.files import load_config, override, shipped_configs
 from hdm_jax.config.validation import resolve
 
 __all__ = [
+    "changed_fields",
     "default_config",
     "flatten",
     "image_shape",

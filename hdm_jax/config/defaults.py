@@ -85,6 +85,15 @@ def flatten(config: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
     return fields
 
 
+def changed_fields(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, str]:
+    """A line for each field that differs between two flattened configs."""
+    return {
+        name: f"{name}: was {before[name]!r}, now {value!r}"
+        for name, value in after.items()
+        if value != before[name]
+    }
+
+
 def image_shape(config: ConfigDict) -> tuple[int, int, int]:
     size = config.data.image_size
     height, width = (size, size) if isinstance(size, int) else size

@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import FrozenConfigDict
 
 from hdm_jax import checkpoints, devices
-from hdm_jax.config import flatten, image_shape, resolve
+from hdm_jax.config import changed_fields, flatten, image_shape, resolve
 from hdm_jax.errors import InputError
 from hdm_jax.model.params import ModelSpec, Weights
 from hdm_jax.model.storage import load
@@ -96,11 +96,7 @@ def _changes(old: FrozenConfigDict, new: FrozenConfigDict) -> dict[str, str]:
     before, after = (
         flatten(config) | {"data.image_size": image_shape(config)[:2]} for config in (old, new)
     )
-    return {
-        name: f"{name}: was {before[name]!r}, now {value!r}"
-        for name, value in after.items()
-        if value != before[name]
-    }
+    return changed_fields(before, after)
 
 
 def _listed(lines: list[str]) -> str:

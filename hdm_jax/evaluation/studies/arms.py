@@ -7,7 +7,7 @@ from pathlib import Path
 from ml_collections import FrozenConfigDict
 
 from hdm_jax import checkpoints
-from hdm_jax.config import flatten, resolve
+from hdm_jax.config import changed_fields, flatten, resolve
 from hdm_jax.errors import InputError
 from hdm_jax.evaluation.studies.grids import Cell
 from hdm_jax.files import replacing
@@ -61,12 +61,8 @@ def keep_arms_alike(workdir: Path, base: FrozenConfigDict) -> None:
     ]
     if trained and (workdir / BASE).exists():
         before = flatten(resolve(json.loads((workdir / BASE).read_bytes())))
-        changes = {
-            name: f"\n  {name}: was {before[name]!r}, now {value!r}"
-            for name, value in flatten(base).items()
-            if value != before[name]
-        }
-        changed = [line for name, line in changes.items() if not name.startswith(_FREE)]
+        changes = changed_fields(before, flatten(base))
+        changed = [f"\n  {line}" for name, line in changes.items() if not name.startswith(_FREE)]
         if max(trained) > base.train.steps:
             changed.append(f"\n  train.steps: reached {max(trained)}, now {base.train.steps}")
         if changed:
@@ -74,7 +70,7 @@ def keep_arms_alike(workdir: Path, base: FrozenConfigDict) -> None:
                 f"{workdir} holds runs with other settings:{''.join(changed)}\n"
                 "Put them back, or choose another --workdir."
             )
-        if other := [line for name, line in changes.items() if name.startswith(REPORTED)]:
+        if other := [f"\n  {line}" for name, line in changes.items() if name.startswith(REPORTED)]:
             logger.warning(
                 f"This study's tables and plots will be for the new settings:{''.join(other)}\n"
                 "Earlier scores are kept, and running with the old settings reports them again."
