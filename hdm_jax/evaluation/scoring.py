@@ -83,7 +83,8 @@ def evaluate(
         fields: dict[str, Any] = {"value_range": image_range} if image_range else {}
         with image_sets.given_as("--images", "--image_range"):
             images = image_sets.stored_images(image_sets.open_images(subject, shape, **fields), num)
-            shape = image_sets.compared_shape(images)
+            # Grey images are all read to find that out, so do it only for a reference.
+            shape = images.shape if reference is None else image_sets.compared_shape(images)
     with image_sets.given_as("--reference", "--value_range"):
         real = _reference(params, reference, shape, reference_num, split, dict(data or {}))
 
