@@ -134,14 +134,13 @@ def model_data(spec: ModelSpec, split: str, **changes: Any) -> Dataset:
         fields["part"] = split
     else:
         fields |= {"split": split, "subset": None, "held_out": 0}
-    with _reworded({r"data\.split is": "--split is"} if "part" not in fields else {}):
-        return open_dataset(shape=spec.image_shape, **(fields | changes))
+    return open_dataset(shape=spec.image_shape, **(fields | changes))
 
 
 def given_as(flag: str, range_flag: str) -> contextlib.AbstractContextManager[None]:
     """Rewords the data readers' errors, which speak of config fields, for a source from `flag`."""
     field = r"(?:--config\.)?data\."
-    return _reworded(
+    return reworded(
         {
             field + "source": flag,
             field + r'value_range="\((\S+), (\S+)\)"': rf"{range_flag} \1 \2",
@@ -152,7 +151,8 @@ def given_as(flag: str, range_flag: str) -> contextlib.AbstractContextManager[No
 
 
 @contextlib.contextmanager
-def _reworded(replacements: dict[str, str]) -> Iterator[None]:
+def reworded(replacements: dict[str, str]) -> Iterator[None]:
+    """Replaces each pattern, in turn, in the message of an error about the input."""
     try:
         yield
     except (InputError, FileNotFoundError) as error:

@@ -66,7 +66,8 @@ def run_study(
     _check_cells(study, base)
     spec, training_images = prepare(base)
     split = split or ("held_out" if base.data.held_out else "train")
-    real = image_sets.stored_images(image_sets.model_data(spec, split), reference_num)
+    with image_sets.reworded({r"data\.split is": "--split is"}):
+        real = image_sets.stored_images(image_sets.model_data(spec, split), reference_num)
     check_integer("The number of reference images", real.count, NEIGHBOURS + 1)
     draws = any(cell.strength is None for cell in study.cells)
     if spec.class_names and not base.train.label_dropout and not draws:
