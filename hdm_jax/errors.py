@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from hdm_jax.spelling import spell
+
 
 class InputError(ValueError):
     """A setting, argument or file that cannot be used. The message names the cause and the fix."""
@@ -20,7 +22,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
         raise InputError(
-            f"{name} must be one of {', '.join(choices)}; got {value!r}."
+            f"{spell(name)} must be one of {', '.join(choices)}; got {value!r}."
             + suggestion(value, choices)
         )
 
@@ -29,7 +31,7 @@ def check_integer(name: str, value: Any, low: int, high: float = math.inf) -> No
     value = _plain(value)
     if not (type(value) is int and low <= value <= high):
         valid = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
-        raise InputError(f"{name} must be a whole number {valid}; got {value!r}.")
+        raise InputError(f"{spell(name)} must be a whole number {valid}; got {value!r}.")
 
 
 def check_number(
@@ -44,7 +46,9 @@ def check_number(
         and (value <= high if right == "]" else value < high)
     ):
         interval = f"{left}{low:g}, {high:g}{right}"
-        raise InputError(f"{name} must be a number in {interval}; got {value!r}. {why}".strip())
+        raise InputError(
+            f"{spell(name)} must be a number in {interval}; got {value!r}. {why}".strip()
+        )
 
 
 def _plain(value: Any) -> Any:

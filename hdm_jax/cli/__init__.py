@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from hdm_jax.cli import flags, runtime
 from hdm_jax.errors import InputError
+from hdm_jax.spelling import on_command_line
 from hdm_jax.training.guards import Interrupted
 
 
@@ -18,8 +19,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = flags.parse(sys.argv[1:] if argv is None else argv)
     _show_messages()
     try:
-        runtime.configure(args)
-        args.run(args)
+        with on_command_line(flags.names(args)):
+            runtime.configure(args)
+            args.run(args)
     except (InputError, OSError, FloatingPointError) as error:
         sys.exit(f"Error: {error}")
     except jax.errors.JaxRuntimeError as error:

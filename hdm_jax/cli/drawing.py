@@ -9,6 +9,8 @@ import numpy as np
 
 from hdm_jax import devices
 from hdm_jax.cli import paths
+from hdm_jax.diffusion.samplers import SAMPLERS
+from hdm_jax.diffusion.spacing import SPACINGS
 from hdm_jax.errors import check_integer
 from hdm_jax.model.guidance import label_indices
 from hdm_jax.model.params import Params
@@ -27,6 +29,29 @@ SAMPLER_DEFAULTS: dict[str, Any] = {
     "guidance": None,
     "batch_size": None,
 }
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--num", type=int, help="images to draw (default: 16, or one per label)")
+    add_sampler_flags(parser)
+
+
+def add_sampler_flags(
+    parser: argparse.ArgumentParser, out: str = "the folder to write (default: a new one)"
+) -> None:
+    add = parser.add_argument
+    add("--out", help=out)
+    add("--seed", type=int, default=0, help="random seed (default: 0)")
+    add("--labels", help="class names or indices, separated by commas and used in turn")
+    add("--guidance", type=float, help="1 is unguided; more follows the label more closely")
+    add("--sampler", help=f"{', '.join(SAMPLERS)} (default: the model's)")
+    add("--steps", type=int, help="network calls an image (default: the model's or sampler's)")
+    add("--spacing", help=f"where the steps fall: {', '.join(SPACINGS)}")
+    add("--eta", type=float, help="ddim's share of fresh noise, from 0 to 1")
+    add("--variance", help="ddpm's variance: posterior (default) or beta")
+    add("--no_clip", dest="clip", action="store_false", help="do not clip the clean estimates")
+    add("--batch_size", type=int, help="images in flight; the results do not depend on it")
+    parser.set_defaults(**SAMPLER_DEFAULTS)
 
 
 def sample_command(args: argparse.Namespace) -> None:

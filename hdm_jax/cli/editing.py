@@ -8,17 +8,30 @@ import numpy as np
 
 from hdm_jax import devices
 from hdm_jax.cli import paths
-from hdm_jax.cli.drawing import labels_in_turn, sampler_options
+from hdm_jax.cli.drawing import add_sampler_flags, labels_in_turn, sampler_options
 from hdm_jax.data.files import Folder, ImageFiles
 from hdm_jax.errors import InputError
 from hdm_jax.files import local_path
-from hdm_jax.model.editing import RESAMPLES, inpaint, reconstruct
+from hdm_jax.model.editing import RESAMPLES, STRENGTH, inpaint, reconstruct
 from hdm_jax.model.images import masked_images, model_images
 from hdm_jax.model.storage import load
 from hdm_jax.pictures import image_grid, save_png, to_picture
 
 COMPARED_IMAGES = 16
 MAX_EDITED_PIXELS = 2**28
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", help="image files, or folders of them")
+    task = parser.add_mutually_exclusive_group()
+    task.add_argument(
+        "--strength", type=float, default=STRENGTH, help=f"how far to noise: 0 to 1 ({STRENGTH})"
+    )
+    task.add_argument("--mask", help="inpaint instead: white or transparent pixels are filled")
+    parser.add_argument(
+        "--resamples", type=int, help=f"times to take each step of inpainting ({RESAMPLES})"
+    )
+    add_sampler_flags(parser)
 
 
 def edit_command(args: argparse.Namespace) -> None:

@@ -3,20 +3,67 @@
 import argparse
 import dataclasses
 import json
+import re
 import warnings
 from typing import Any
 
 from hdm_jax.cli import paths
-from hdm_jax.cli.drawing import SAMPLER_DEFAULTS, labels_in_turn, sampler_options
+from hdm_jax.cli.drawing import SAMPLER_DEFAULTS, add_sampler_flags, labels_in_turn, sampler_options
 from hdm_jax.errors import InputError
 from hdm_jax.evaluation.features import FeatureNetwork, load_inception
-from hdm_jax.evaluation.scores import PUBLISHED_COUNT, Score, count_warning
+from hdm_jax.evaluation.scores import METRICS, PUBLISHED_COUNT, Score, count_warning
 from hdm_jax.evaluation.scoring import evaluate
 from hdm_jax.files import replacing
 from hdm_jax.model.storage import load
 
 _DATA_FLAGS = ("subset", "held_out", "subset_seed", "value_range")
 _FILE_FLAGS = ("out", "save_images", "save_statistics")
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--images", help="score these, not a model: a folder, a zip, an .npz or any data source")
+    add("--reference", help="a data source, or an .npz of statistics (default: the model's data)")
+    add("--metrics", help=f"any of {','.join(METRICS)} (default: all that apply)")
+    add("--num", type=int, help=f"images to score (default: all, or {PUBLISHED_COUNT:,} drawn)")
+    add_scoring_flags(parser, features="inception,dinov2", split="train")
+    add("--image_size", type=_size, help="fit --images to 32, or 48x64 (default: their own size)")
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("BLACK", "WHITE")}
+    add("--image_range", help="the values in --images, if they are ambiguous", **pair)
+    add("--save_images", metavar="FILE.npz", help="keep the scored images, as arr_0")
+    add("--save_statistics", metavar="FILE.npz", help="keep their features' mu and sigma")
+    add = parser.add_argument_group(
+        "choosing reference images, as the data.* fields do"
+    ).add_argument
+    for name in ("subset", "held_out", "subset_seed"):
+        add(f"--{name}", type=int)
+    add("--value_range", **pair)
+    add_sampler_flags(parser, out="a new JSON file for the scores")
+
+
+def _size(text: str) -> tuple[int, int]:
+    sides = re.fullmatch(r"(\d+)(?:[x×](\d+))?", text.strip().lower())
+    if not sides:
+        raise argparse.ArgumentTypeError(f"give a side, or HEIGHTxWIDTH; got {text!r}")
+    return int(sides[1]), int(sides[2] or sides[1])
+
+
+def add_scoring_flags(parser: argparse.ArgumentParser, features: str, split: str) -> None:
+    add = parser.add_argument
+    add(
+        "--features",
+        default=features,
+        help=f"inception, dinov2, or a DINOv2's Hugging Face name or folder (default: {features})",
+    )
+    add("--inception_weights", metavar="FILE", help="a local copy, in place of the download")
+    add("--inception_checksum", metavar="SHA256", help="that file's, if it holds other weights")
+    add("--split", help=f"train, held_out or the source's own, such as test (default: {split})")
+    add(
+        "--reference_num",
+        type=int,
+        default=PUBLISHED_COUNT,
+        help=f"the most reference images to use, chosen at random ({PUBLISHED_COUNT:,})",
+    )
 
 
 def evaluate_command(args: argparse.Namespace) -> None:

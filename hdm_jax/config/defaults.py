@@ -5,21 +5,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from hdm_jax.config.images import DATA_DEFAULTS
+
 DEFAULTS: dict[str, Any] = {
     "seed": 0,
-    "data": {
-        "source": "cifar10",
-        "image_size": 32,
-        "channels": 3,
-        "flip": True,
-        "split": "train",
-        "subset": None,
-        "held_out": 0,
-        "subset_seed": 0,
-        "value_range": None,
-        "tfds_dir": None,
-        "manual_dir": None,
-    },
+    "data": DATA_DEFAULTS,
     "heat": {
         "K": 0.095,
         "theta": 0.5,
@@ -61,7 +51,13 @@ DEFAULTS: dict[str, Any] = {
         "sample_every": 10_000,
         "grid_images": 16,
     },
-    "sample": {"sampler": "dpm++", "steps": None, "spacing": None, "guidance": 2.0},
+    "sample": {
+        "sampler": "dpm++",
+        "steps": None,
+        "spacing": None,
+        "guidance": 2.0,
+        "guidance_interval": None,
+    },
 }
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from ml_collections import ConfigDict, FrozenConfigDict
 
 from hdm_jax.config.defaults import DEFAULTS, default_config, flatten, image_shape
+from hdm_jax.config.images import TEXT_FIELDS, check_images
 from hdm_jax.errors import InputError, check_choice, check_integer, check_number, suggestion
 
 FIELDS = flatten(DEFAULTS)
-PATH_FIELDS = ("data.source", "data.tfds_dir", "data.manual_dir", "train.init_from")
+PATH_FIELDS = (*TEXT_FIELDS, "train.init_from")
 MAX_INT32 = 2**31 - 1
 
 _SMALLEST = {
@@ -107,13 +108,8 @@ def _check_network(model: ConfigDict) -> None:
 
 
 def _check_images(config: ConfigDict) -> None:
-    size, channels = config.data.image_size, config.data.channels
-    if isinstance(size, tuple) and len(size) != 2:
-        raise InputError(f"data.image_size must be a side, or (height, width); got {size}.")
-    for side in size if isinstance(size, tuple) else [size]:
-        check_integer("data.image_size", side, 2)
-    if type(channels) is not int or channels not in (1, 3):
-        raise InputError(f"data.channels must be 1 (grey) or 3 (colour); got {channels!r}.")
+    check_images(config.data)
+    size = config.data.image_size
     levels = len(config.model.multipliers)
     factor = 2 ** (levels - 1)
     for side in image_shape(config)[:2]:

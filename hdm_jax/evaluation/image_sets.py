@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hdm_jax.config.images import source_fields
 from hdm_jax.data import Dataset, open_dataset
 from hdm_jax.data.arrays import ImageArray
 from hdm_jax.data.dataset import reader_threads
@@ -128,8 +129,7 @@ def open_images(
 def model_data(spec: ModelSpec, split: str, **changes: Any) -> Dataset:
     """The images that a model trained on, those held out from them, or another split whole."""
     _check_spelling(split)
-    fields = spec.config.data.to_dict()
-    del fields["image_size"], fields["channels"], fields["flip"]
+    fields = source_fields(spec.config.data)
     if split in ("train", "held_out"):
         fields["part"] = split
     else:

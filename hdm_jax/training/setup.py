@@ -8,6 +8,7 @@ from ml_collections import ConfigDict, FrozenConfigDict
 
 from hdm_jax import devices
 from hdm_jax.config import resolve
+from hdm_jax.config.images import source_fields
 from hdm_jax.data import Dataset, open_dataset
 from hdm_jax.diffusion.losses import LOSSES
 from hdm_jax.errors import InputError, check_choice, check_number
@@ -18,11 +19,7 @@ from hdm_jax.model.settings import sampler_settings
 def prepare(config: Mapping[str, Any] | ConfigDict) -> tuple[ModelSpec, Dataset]:
     spec = ModelSpec(fit_to_devices(resolve(config), jax.device_count()))
     _check_settings(spec)
-    fields = {
-        name: value
-        for name, value in spec.config.data.items()
-        if name not in ("image_size", "channels", "flip")
-    }
+    fields = source_fields(spec.config.data)
     dataset = open_dataset(shape=spec.image_shape, **fields)
     if not spec.config.model.conditional:
         return spec, dataset
