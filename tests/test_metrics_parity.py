@@ -122,11 +122,18 @@ def test_scores_over_subsets_of_many_features():
 
 
 @pytest.mark.parametrize("size", [(32, 32), (350, 420)])
-def test_dinov2_small(size):
+def test_dinov2_small(size, monkeypatch):
     name, images = "facebook/dinov2-small", crops(0, 4, *size)
     processor = transformers.AutoImageProcessor.from_pretrained(name)
     resized = [Image.fromarray(x).resize((224, 224), Image.Resampling.BICUBIC) for x in images]
     inputs = processor(resized, do_resize=False, do_center_crop=False, return_tensors="pt")
+    model, ours = transformers.Dinov2Model.from_pretrained(name), hdm_jax.feature_network(name)
+    interpolate = torch.nn.functional.interpolate
+
+    def as_published(grid, size, **options):
+        return interpolate(grid, scale_factor=16.1 / 37, **options)
+
     with torch.no_grad():
-        theirs = transformers.Dinov2Model.from_pretrained(name)(**inputs).pooler_output
-    assert relative_error(hdm_jax.feature_network(name)(images), theirs) < 1e-3
+        assert relative_error(ours(images), model(**inputs).pooler_output) > 3e-3
+        monkeypatch.setattr(torch.nn.functional, "interpolate", as_published)
+        assert relative_error(ours(images), model(**inputs).pooler_output) < 1e-4

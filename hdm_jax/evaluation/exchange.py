@@ -16,6 +16,7 @@ from hdm_jax.errors import InputError
 from hdm_jax.evaluation.features import FeatureNetwork, inception
 from hdm_jax.evaluation.metrics.frechet import Statistics, checked_statistics, feature_statistics
 from hdm_jax.files import local_path, replacing
+from hdm_jax.spelling import spell
 
 
 class StoredStatistics(NamedTuple):
@@ -27,8 +28,26 @@ class StoredStatistics(NamedTuple):
     weights: str | None = None  # The same weights get another name when read from a folder.
 
     def fits(self, network: FeatureNetwork) -> bool:
-        is_same = self.features == network.name or self.weights == network.checksum
+        is_same = (
+            self.weights == network.checksum if self.weights else self.features == network.name
+        )
         return is_same and len(self.statistics.mu) == network.dimensions
+
+    def misfit(self, network: FeatureNetwork) -> str:
+        """Why these statistics cannot stand in for `network`'s, and what to do about it."""
+        if self.weights and self.features == network.name:
+            return (
+                f"{self.path} holds statistics from another version of {network.name}, whose "
+                f"features differ. Give the images as {spell('reference')}, or save their "
+                "statistics again."
+            )
+        return (
+            f"{self.path} holds {len(self.statistics.mu)} statistics of {self.features}, which do "
+            f"not match the {network.dimensions} features of {network.name}. Give "
+            f"{spell('features')} that match, or the images themselves as {spell('reference')}. "
+            "Statistics are taken to be Inception's unless the file names their network in "
+            "`features`."
+        )
 
 
 def write_images(path: Path, images: np.ndarray) -> None:

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import hashlib
 import http.server
@@ -11,8 +12,10 @@ import numpy as np
 import pytest
 
 from hdm_jax import InputError, feature_network, load_inception
-from hdm_jax.evaluation.features import inception
+from hdm_jax.evaluation.exchange import read_statistics, write_statistics
+from hdm_jax.evaluation.features import dinov2, inception
 from hdm_jax.evaluation.features.torch_files import read_state_dict
+from hdm_jax.files import sha256
 
 # Written by torch 2.14 in its two formats, from the tensors that the first test expects.
 TORCH_FILES = sorted(Path(__file__).parent.glob("torch_files/*.pth"))
@@ -97,6 +100,23 @@ def test_inceptions_resize_has_no_half_pixel_shift(size):
         resize = functools.partial(np.interp, np.arange(299) * side / 299, np.arange(side))
         expected = np.apply_along_axis(resize, axis, expected)
     np.testing.assert_allclose(inception.prepare(image), (expected - 128) / 128, atol=1e-5)
+
+
+def test_dinov2s_positions_are_resized_as_its_authors_do():
+    # From torch 2.13: interpolate(…, scale_factor=16.1 / 37, mode="bicubic"), every third value.
+    expected = [0.63680, -0.94277, 1.01142, -0.87243, 0.55292, -0.11278]
+    resized = dinov2._bicubic(37, 16) @ np.cos(1.3 * np.arange(37))
+    np.testing.assert_allclose(resized[::3], expected, atol=2e-5)
+    np.testing.assert_array_equal(dinov2._bicubic(16, 16), np.eye(16))
+
+
+def test_statistics_from_before_that_resize_are_not_reused(tiny_dinov2, tmp_path):
+    network, path = feature_network(tiny_dinov2), tmp_path / "statistics.npz"
+    before = dataclasses.replace(network, checksum=sha256(Path(tiny_dinov2, "model.safetensors")))
+    write_statistics(path, np.eye(8), before)
+    stored = read_statistics(path)
+    assert stored.fits(before) and not stored.fits(network)
+    assert "another version" in stored.misfit(network)
 
 
 def test_features_do_not_depend_on_the_batch_and_grey_is_rgb(tiny_dinov2):

@@ -1,6 +1,7 @@
 """DINOv2's vision transformer (Oquab et al., 2023), from its Hugging Face files."""
 
 import functools
+import hashlib
 import json
 import math
 import os
@@ -21,6 +22,9 @@ FILES = ("config.json", "model.safetensors")
 SIDE = 224
 MEAN = np.array([0.485, 0.456, 0.406], np.float32)
 DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
+# DINOv2's own code resizes position embeddings by (patches + 0.1) / stored, and transformers by
+# patches / stored. Published scores use the former.
+POSITION_OFFSET = 0.1
 
 
 def load_dinov2(name: str | os.PathLike[str] = STANDARD) -> FeatureNetwork:
@@ -43,8 +47,10 @@ def load_dinov2(name: str | os.PathLike[str] = STANDARD) -> FeatureNetwork:
             f"{name} is not a DINOv2 model with {' and '.join(FILES)} ({error!r}). Give a name "
             "such as facebook/dinov2-small, or a folder of its files."
         ) from None
-    checksum = sha256(weights_file)
-    label = f"dinov2-{checksum[:8]}" if is_local else str(name)
+    of_file = sha256(weights_file)
+    label = f"dinov2-{of_file[:8]}" if is_local else str(name)
+    # Features and statistics are stored under the checksum, and the offset changes them too.
+    checksum = hashlib.sha256(f"{of_file} {POSITION_OFFSET}".encode()).hexdigest()
     return FeatureNetwork(label, checksum, output.shape[1], prepare, apply, weights)
 
 
@@ -127,8 +133,9 @@ def _arrange(tensors: dict[str, np.ndarray], config: dict[str, Any]) -> dict[str
 def _bicubic(before: int, after: int) -> np.ndarray:
     """PyTorch's resize as a matrix: Keys's kernel with a = −¾, where JAX's has −½."""
     a, matrix = -0.75, np.zeros((after, before), np.float32)
+    scale = 1 if before == after else (after + POSITION_OFFSET) / before
     for row in range(after):
-        place = (row + 0.5) * before / after - 0.5
+        place = (row + 0.5) / scale - 0.5
         for tap in range(math.floor(place) - 1, math.floor(place) + 3):
             t = abs(place - tap)
             weight = (a + 2) * t**3 - (a + 3) * t**2 + 1 if t < 1 else a * (t - 1) * (t - 2) ** 2
