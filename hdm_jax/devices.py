@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from typing import Any
 
 import jax
@@ -16,6 +17,12 @@ logger = logging.getLogger(__name__)
 AXIS = "batch"
 # Below this size, gathering an array costs more than splitting it saves.
 SMALLEST_SHARDED = 2**12
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, which under a scheduler are not all of them."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
 
 
 def make_mesh(count: int | None = None) -> Mesh:

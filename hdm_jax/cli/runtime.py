@@ -5,6 +5,7 @@ import os
 
 import jax
 
+from hdm_jax.devices import usable_cores
 from hdm_jax.errors import InputError, check_integer
 from hdm_jax.files import cache_folder
 
@@ -23,9 +24,8 @@ def configure(args: argparse.Namespace) -> None:
 def tune_cpu() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in flags
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # XLA runs many small operations on one core. Two devices, with half a batch each, use two.
-    if not chosen and (cores or 1) > 1:
+    if not chosen and usable_cores() > 1:
         jax.config.update("jax_num_cpu_devices", 2)
     # By default XLA aborts when one CPU device waits 40 s for another, as after Ctrl-Z.
     if "xla_cpu_collective" not in flags:
