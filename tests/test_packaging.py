@@ -1,4 +1,3 @@
-import configparser
 import os
 import shutil
 import subprocess
@@ -13,13 +12,6 @@ def run(*command, **options):
     return done.stdout
 
 
-def test_every_package_is_listed():
-    setup = configparser.ConfigParser()
-    setup.read(ROOT / "setup.cfg")
-    found = {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("hdm_jax/**/*.py")}
-    assert set(setup["options"]["packages"].split()) == found | {"hdm_jax.configs"}
-
-
 def test_the_wheel_trains_and_samples_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
@@ -29,6 +21,9 @@ def test_the_wheel_trains_and_samples_outside_the_checkout(tmp_path):
     (wheel,) = tmp_path.glob("*.whl")
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel)
     shutil.rmtree(source)
+    modules = {path.relative_to(ROOT) for path in ROOT.glob("hdm_jax/**/*.py")}
+    modules |= {"hdm_jax" / path.relative_to(ROOT) for path in ROOT.glob("configs/*.py")}
+    assert {path.relative_to(site) for path in site.rglob("*.py")} == modules
     assert (site / "hdm_jax" / "py.typed").exists()
     assert (site / "hdm_jax" / "bundled" / "fashion_mnist.npz").stat().st_size <= 5_000_000
 
