@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,12 +18,19 @@ logger = logging.getLogger(__name__)
 AXIS = "batch"
 # Below this size, gathering an array costs more than splitting it saves.
 SMALLEST_SHARDED = 2**12
+# NVIDIA's driver on Linux, any driver under WSL, and AMD's.
+GPU_DRIVERS = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")
 
 
 def usable_cores() -> int:
     """The cores that this process may run on, which under a scheduler are not all of them."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
+
+
+def has_gpu_driver() -> bool:
+    """Whether the system has a GPU, whether or not JAX can use it."""
+    return any(Path(driver).exists() for driver in GPU_DRIVERS)
 
 
 def make_mesh(count: int | None = None) -> Mesh:

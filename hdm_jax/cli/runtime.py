@@ -5,9 +5,9 @@ import os
 
 import jax
 
-from hdm_jax.devices import usable_cores
 from hdm_jax.errors import InputError, check_integer
 from hdm_jax.files import cache_folder
+from hdm_jax.tuning import tune_cpu
 
 CACHE_BYTES = 4 * 2**30
 
@@ -19,21 +19,6 @@ def configure(args: argparse.Namespace) -> None:
     # Only the first host would fill the cache, and with it CPU hosts deadlock on JAX 0.12.
     if not jax.distributed.is_initialized():
         cache_compilations()
-
-
-def tune_cpu() -> None:
-    flags = os.environ.get("XLA_FLAGS", "")
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in flags
-    # XLA runs many small operations on one core. Two devices, with half a batch each, use two.
-    if not chosen and usable_cores() > 1:
-        jax.config.update("jax_num_cpu_devices", 2)
-    # By default XLA aborts when one CPU device waits 40 s for another, as after Ctrl-Z.
-    if "xla_cpu_collective" not in flags:
-        patience = " ".join(
-            f"--xla_cpu_collective_call_{action}_timeout_seconds=604800"
-            for action in ("warn_stuck", "terminate")
-        )
-        os.environ["XLA_FLAGS"] = f"{flags} {patience}".strip()
 
 
 def cache_compilations() -> None:

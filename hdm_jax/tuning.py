@@ -1,0 +1,49 @@
+"""Process-wide settings that make a CPU faster. The library makes them only when asked."""
+
+import contextlib
+import importlib.util
+import os
+
+import jax
+
+from hdm_jax.allocator import keep_freed_memory
+from hdm_jax.devices import has_gpu_driver, usable_cores
+
+
+def tune_cpu() -> None:
+    """Sets up this process to train and sample faster on a CPU, as the command line does.
+
+    It makes two CPU devices, which keep two cores busy with half a batch each. On Linux it also
+    keeps freed memory for the next step, for as long as the machine has memory to spare.
+
+    Call it before JAX first computes anything, since the devices are fixed from then on. It is
+    harmless to call it later, twice, or on a GPU. It leaves alone whatever you have set yourself,
+    through `jax.config` or the environment.
+
+    Example:
+      >>> import hdm_jax
+      >>> hdm_jax.tune_cpu()
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    chosen = jax.config.values["jax_num_cpu_devices"] >= 0 or "host_platform_device_count" in flags
+    # XLA runs many small operations on one core. Two devices, with half a batch each, use two.
+    if not chosen and usable_cores() > 1:
+        with contextlib.suppress(RuntimeError):  # JAX has started.
+            jax.config.update("jax_num_cpu_devices", 2)
+    # By default XLA aborts when one CPU device waits 40 s for another, as after Ctrl-Z.
+    if "xla_cpu_collective" not in flags:
+        patience = " ".join(
+            f"--xla_cpu_collective_call_{action}_timeout_seconds=604800"
+            for action in ("warn_stuck", "terminate")
+        )
+        os.environ["XLA_FLAGS"] = f"{flags} {patience}".strip()
+    if _will_use_cpu():
+        keep_freed_memory()
+
+
+def _will_use_cpu() -> bool:
+    """Asking JAX would start it, and it could then no longer join other hosts."""
+    if platforms := jax.config.values["jax_platforms"]:
+        return platforms.split(",")[0] == "cpu"
+    has_gpu = has_gpu_driver() and importlib.util.find_spec("jax_plugins")
+    return not (has_gpu or importlib.util.find_spec("libtpu"))
