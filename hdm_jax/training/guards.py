@@ -3,14 +3,14 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
 import jax
 
 from hdm_jax import checkpoints, devices
 from hdm_jax.errors import InputError
+from hdm_jax.locking import locked
+from hdm_jax.spelling import spell
 from hdm_jax.training import logs
 
 # Asking the other hosts stalls the devices, so it is not done at every step.
@@ -59,29 +59,13 @@ class StopRequest:
         self._received = number
 
 
-@contextlib.contextmanager
-def exclusive(workdir: Path) -> Iterator[None]:
-    """Holds the work folder. The system drops the lock when the process dies, however it dies."""
-    if workdir.exists() and not workdir.is_dir():
-        raise InputError(f"The work folder {workdir} is a file. Choose another --workdir.")
+def exclusive(workdir: Path) -> contextlib.AbstractContextManager[None]:
+    """Holds the work folder, unless it has files of the user's that a run would overwrite."""
     outputs = (logs.CONFIG, logs.METRICS, logs.LOSS_PLOT, logs.LATEST_GRID)
     taken = [name for name in outputs if (workdir / name).exists()]
     if taken and not (workdir / checkpoints.FOLDER).is_dir():
         raise InputError(
             f"{workdir} is not a run's work folder, and training would overwrite its "
-            f"{', '.join(taken)}. Choose another --workdir."
+            f"{', '.join(taken)}. Choose another {spell('workdir')}."
         )
-    workdir.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as held:
-        in_use = False
-        if devices.is_first_host():
-            try:
-                held.enter_context(filelock.FileLock(workdir / ".lock", timeout=0))
-            except filelock.Timeout:
-                in_use = True
-        if devices.from_every_host(in_use).any():
-            raise InputError(
-                f"The work folder {workdir} is in use by another run. Stop that run, or choose "
-                "another --workdir."
-            )
-        yield
+    return locked(workdir, "run")
