@@ -60,7 +60,7 @@ def sample_command(args: argparse.Namespace) -> None:
         check_integer("--num", args.num, 1)
     params, out = load(paths.workdir(args)), paths.output_folder(args, "generated")
     labels = labels_in_turn(params, args.labels, args.num)
-    batches = sample_batches(params, num=args.num or 16, labels=labels, **sampler_options(args))
+    batches = sample_batches(params, num=args.num, labels=labels, **sampler_options(args))
 
     first_images = []
     for index, image in enumerate(itertools.chain.from_iterable(batches)):

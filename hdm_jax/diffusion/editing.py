@@ -7,13 +7,13 @@ from hdm_jax.diffusion.arrays import image_noise
 from hdm_jax.diffusion.generation import Carry, Correction, Denoiser, estimate_clean, run_sampler
 from hdm_jax.diffusion.operator import apply_heat
 from hdm_jax.diffusion.process import HeatProcess, diffuse
-from hdm_jax.diffusion.samplers import Estimate, Step
+from hdm_jax.diffusion.samplers import Sampler, Step, as_sampler
 
 
 def noise_and_denoise(
     process: HeatProcess,
     denoiser: Denoiser,
-    step: Step,
+    step: Sampler | Step,
     keys: jax.Array,
     u0: jax.Array,
     visits: jax.Array,
@@ -28,7 +28,7 @@ def noise_and_denoise(
 def fill_in(
     process: HeatProcess,
     denoiser: Denoiser,
-    step: Step,
+    step: Sampler | Step,
     keys: jax.Array,
     u0: jax.Array,
     mask: jax.Array,
@@ -40,24 +40,26 @@ def fill_in(
 
     The known pixels replace their part of every û₀. That alone leaves a seam, since the rest of û₀
     was estimated before the replacement. So, as in RePaint (Lugmayr et al., 2022), each step is
-    undone with fresh noise and taken again.
+    undone with fresh noise and taken again, from the state that the sampler had before it.
     """
-    shape, targets = u0.shape[1:], jnp.append(visits[1:], 0)
+    sampler, shape, targets = as_sampler(step), u0.shape[1:], jnp.append(visits[1:], 0)
 
     def keep_known(estimate: jax.Array) -> jax.Array:
         return jnp.where(mask, estimate if correct is None else correct(estimate), u0)
 
     def advance(carry: Carry, call: jax.Array) -> tuple[Carry, None]:
-        (v, previous, _), (visit, attempt) = carry, jnp.divmod(call, resamples)
+        (v, state, _), (visit, attempt) = carry, jnp.divmod(call, resamples)
         estimate, filled = estimate_clean(process, denoiser, v, visits[visit], keep_known)
         to = process.level(targets[visit])
-        v = step(v, estimate, previous, to, image_noise(keys, 2 * call + 1, shape))
+        v, advanced = sampler.advance(
+            v, estimate, state, to, image_noise(keys, 2 * call + 1, shape)
+        )
         back = estimate.level.since(to)
         undone = back.signal * v + back.noise * image_noise(keys, 2 * call + 2, shape)
-        kept, again = (v, estimate, filled), (undone, previous, filled)
+        kept, again = (v, advanced, filled), (undone, state, filled)
         return jax.lax.cond(attempt == resamples - 1, lambda: kept, lambda: again), None
 
     v_N = image_noise(keys, 0, shape)
-    start = (v_N, Estimate(v_N, process.level(visits[0])), v_N)
+    start = (v_N, sampler.start(v_N, process.level(visits[0])), v_N)
     (_, _, filled), _ = jax.lax.scan(advance, start, jnp.arange(len(visits) * resamples))
     return filled

@@ -9,6 +9,7 @@ uₙ = Hⁿ⁻ᴺvₙ, and clipping, which does not commute with H, is done on �
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jax.typing import ArrayLike
 from hdm_jax.diffusion.arrays import image_keys, image_noise
 from hdm_jax.diffusion.operator import apply_heat
 from hdm_jax.diffusion.process import HeatProcess
-from hdm_jax.diffusion.samplers import Estimate, Step, sampler_step
+from hdm_jax.diffusion.samplers import Estimate, Sampler, Step, as_sampler, find_sampler
 from hdm_jax.diffusion.spacing import sampling_steps
 from hdm_jax.errors import InputError
 
@@ -25,8 +26,8 @@ from hdm_jax.errors import InputError
 Denoiser = Callable[[jax.Array, jax.Array], jax.Array]
 # A change to û₀, made in pixel space.
 Correction = Callable[[jax.Array], jax.Array]
-# v, and the latest clean estimate in both coordinates: v̂₀ and û₀.
-Carry = tuple[jax.Array, Estimate, jax.Array]
+# v, the sampler's state, and the latest û₀.
+Carry = tuple[jax.Array, Any, jax.Array]
 
 
 def generate(
@@ -34,44 +35,66 @@ def generate(
     denoiser: Denoiser,
     key: jax.Array,
     shape: tuple[int, ...],
-    sampler: str = "ddpm",
+    sampler: str | Sampler = "ddpm",
     steps: int | None = None,
     clip: bool = True,
     *,
-    spacing: str = "quadratic",
+    spacing: str | None = None,
     eta: float = 0.0,
     variance: str = "posterior",
     indices: ArrayLike | None = None,
     trajectory: bool = False,
 ) -> jax.Array:
-    """Draws images of `shape` = (batch, height, width, channels). The defaults are Algorithm 2.
+    """Draws images with any denoiser. The defaults are Algorithm 2.
 
     Args:
-      denoiser: Maps uₙ and the scalar n to the predicted noise ê.
-      sampler: "ddpm", "ddim" or "dpm++".
-      steps: The number of calls to `denoiser`, from 1 to N. The default is N.
+      process: The diffusion that `denoiser` undoes, from `heat_process` or `params.process`.
+      denoiser: Maps uₙ and the scalar n to the predicted noise ê, of the same shape.
+      key: A random key.
+      shape: (batch, height, width, channels).
+      sampler: "ddpm", "ddim", "dpm++", "dpm++sde", "unipc", or a `Sampler`.
+      steps: The number of calls to `denoiser`, from 1 to N. The default is N for a sampler given by
+        name, and a `Sampler`'s own.
       clip: Whether to clip each estimate û₀ to [-1, 1].
-      spacing: Where the steps fall: "uniform", "quadratic" or "logsnr".
+      spacing: Where the steps fall: "uniform", "quadratic" or "logsnr". The default is "quadratic"
+        for a sampler given by name, and a `Sampler`'s own.
       eta: DDIM's share of fresh noise, from 0 to 1.
       variance: Of the "ddpm" sampler: "posterior" for β̃ₙ, or "beta" for βₙ.
       indices: A number for each image, by default 0, 1, …. An image depends on this and `key` only.
       trajectory: Return every uₙ that the denoiser saw and then u₀, along a new first axis.
+
+    Returns:
+      Images of `shape` on the scale of [-1, 1], or `steps` + 1 frames of them.
+
+    Example:
+      If every image is a flat 0.5, the best denoiser is known:
+
+      >>> from hdm_jax import heat_operator, heat_process
+      >>> process = heat_process(heat_operator((2, 2)), heat_steps=0)
+      >>> def denoiser(u_n, n):
+      ...     return (u_n - 0.5 * process.level(n).signal) / process.level(n).noise
+      >>> images = generate(process, denoiser, jax.random.key(0), (1, 2, 2, 1), "unipc", 5)
+      >>> print(f"{images.min():.2f} {images.max():.2f}")
+      0.50 0.50
     """
     if len(shape) != 4:
         raise InputError(f"shape must be (batch, height, width, channels); got {shape}.")
-    step = sampler_step(sampler, eta, variance)
-    visits = sampling_steps(process, process.num_steps if steps is None else steps, spacing)
+    found, N = find_sampler(sampler, eta, variance), process.num_steps
+    usual = (N, "quadratic") if isinstance(sampler, str) else (min(found.steps, N), found.spacing)
+    visits = sampling_steps(
+        process, usual[0] if steps is None else steps, usual[1] if spacing is None else spacing
+    )
     keys = image_keys(key, jnp.arange(shape[0]) if indices is None else indices)
     v_N = image_noise(keys, 0, tuple(shape[1:]))
     correct = clip_pixels if clip else None
-    u0, path = run_sampler(process, denoiser, step, keys, v_N, visits, correct, trajectory)
+    u0, path = run_sampler(process, denoiser, found, keys, v_N, visits, correct, trajectory)
     return u0 if path is None else jnp.concatenate([path, u0[None]])
 
 
 def run_sampler(
     process: HeatProcess,
     denoiser: Denoiser,
-    step: Step,
+    step: Sampler | Step,
     keys: jax.Array,
     v: jax.Array,
     visits: jax.Array,
@@ -79,15 +102,17 @@ def run_sampler(
     record: bool = False,
 ) -> tuple[jax.Array, jax.Array | None]:
     """Takes `v` from `visits[0]` to the end. Returns the last û₀ and, to `record`, each uₙ."""
+    sampler = as_sampler(step)
 
     def advance(carry: Carry, move: tuple[jax.Array, ...]) -> tuple[Carry, jax.Array | None]:
-        (v, previous, _), (n, next_n) = carry, move
+        (v, state, _), (n, next_n) = carry, move
         u_n = apply_heat(process.H, v, n - process.num_steps) if record else None
         estimate, u0 = estimate_clean(process, denoiser, v, n, correct)
-        v = step(v, estimate, previous, process.level(next_n), image_noise(keys, n, v.shape[1:]))
-        return (v, estimate, u0), u_n
+        z = image_noise(keys, n, v.shape[1:])
+        v, state = sampler.advance(v, estimate, state, process.level(next_n), z)
+        return (v, state, u0), u_n
 
-    start = (v, Estimate(v, process.level(visits[0])), v)  # There is no estimate yet.
+    start = (v, sampler.start(v, process.level(visits[0])), v)
     (_, _, u0), path = jax.lax.scan(advance, start, (visits, jnp.append(visits[1:], 0)))
     return u0, path
 

@@ -50,10 +50,10 @@ def in_batches(
 
     size, mesh = _layout(params, num, batch_size)
     compiled = _compiled(draw, mesh)
-    scale = None if guidance is None else np.float32(guidance)
+    guidance = jax.tree.map(lambda leaf: np.float32(leaf) if np.isscalar(leaf) else leaf, guidance)
 
     def batches() -> Iterator[np.ndarray]:
-        shared = devices.place((params, key, scale), devices.replicated(mesh))
+        shared = devices.place((params, key, guidance), devices.replicated(mesh))
         show = num > size if progress is None else progress
         with progress_bar(show, total=num, desc="Sampling", unit="image") as bar:
             for start in range(0, num, size):

@@ -1,115 +1,186 @@
-"""Labels, and classifier-free guidance (Ho and Salimans, 2022)."""
+"""How a model is guided: by its labels or by a weaker model, how far, and at which noise levels."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hdm_jax.config import flatten
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.generation import Denoiser
-from hdm_jax.errors import InputError, check_number, suggestion
+from hdm_jax.diffusion.guidance import Interval, extrapolate, within
+from hdm_jax.diffusion.process import HeatProcess
+from hdm_jax.errors import InputError, check_number
+from hdm_jax.model.labels import Labels, can_go_unlabelled, label_each, label_indices, random_labels
 from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.settings import checked_interval
+from hdm_jax.spelling import spell
 
-Labels = int | str | Sequence[int | str] | np.ndarray | jax.Array
+__all__ = [
+    "Guidance",
+    "Labels",
+    "chosen_guidance",
+    "conditions",
+    "guidance_scale",
+    "guided_denoiser",
+    "label_indices",
+    "random_labels",
+]
 
-_UNCONDITIONAL = (
-    "This model is unconditional, so it takes no {}. To get one that does, train on labelled data "
-    "with --config.model.conditional=True."
-)
+AUTOGUIDANCE_SCALE = 2.0
+
+
+class Guidance(NamedTuple):
+    """A pytree, so that a new scale, interval or guide compiles nothing."""
+
+    scale: Any
+    interval: Interval | None = None
+    guide: Params | None = None
 
 
 def guided_denoiser(params: Params, labels: jax.Array | None, guidance: Any) -> Denoiser:
-    """ê = ê(no class) + guidance · (ê(class) − ê(no class)), from one call on a doubled batch."""
-    if labels is None or guidance is None:
-        return lambda u_n, n: params.denoise(u_n, n, labels)
+    """The model's ê under a `Guidance`, a bare scale, or None."""
+
+    def plain(u_n: jax.Array, n: jax.Array) -> jax.Array:
+        return params.denoise(u_n, n, labels)
+
+    scale, interval, guide = guidance if isinstance(guidance, Guidance) else Guidance(guidance)
+    if scale is None or (labels is None and guide is None):
+        return plain
+
+    def guided(u_n: jax.Array, n: jax.Array) -> jax.Array:
+        if guide is None:
+            return extrapolate(*_without_and_with(params, u_n, n, labels), scale)
+        weak = guide.denoise(u_n, n, labels if guide.class_names else None)
+        return extrapolate(weak, plain(u_n, n), scale)
+
+    return guided if interval is None else within(params.process, interval, guided, plain)
+
+
+def _without_and_with(
+    params: Params, u_n: jax.Array, n: jax.Array, labels: Any
+) -> tuple[jax.Array, jax.Array]:
+    """ê for no class and for `labels`, from one call on a doubled batch."""
     # Each image sits beside its twin, so that a pair never straddles two devices.
     paired = jnp.stack([labels, jnp.full_like(labels, len(params.class_names))], axis=1).ravel()
+    both = params.denoise(u_n.repeat(2, axis=0), n, paired).reshape(-1, 2, *u_n.shape[1:])
+    return both[:, 1], both[:, 0]
 
-    def denoiser(u_n: jax.Array, n: jax.Array) -> jax.Array:
-        both = params.denoise(u_n.repeat(2, axis=0), n, paired).reshape(-1, 2, *u_n.shape[1:])
-        return both[:, 1] + guidance * (both[:, 0] - both[:, 1])
 
-    return denoiser
+def chosen_guidance(
+    spec: ModelSpec,
+    scale: float | None,
+    interval: Interval | None,
+    guide: Params | None,
+    labelled: bool = True,
+) -> Guidance | None:
+    """The guidance asked for, or else the model's own. None if no second call is needed."""
+    if guide is not None:
+        _check_guide(spec, guide, labelled)
+        scale = _unless_one(AUTOGUIDANCE_SCALE if scale is None else scale)
+        interval = checked_interval(interval)
+        return None if scale is None else Guidance(scale, interval, guide)
+    chosen = guidance_scale(spec, scale)
+    if scale is not None and chosen is not None:
+        _check_can_guide(spec, "guidance", labelled)
+    if interval is not None:
+        _check_can_guide(spec, "guidance_interval", labelled)
+    interval = checked_interval(
+        spec.config.sample.guidance_interval if interval is None else interval
+    )
+    return Guidance(chosen, interval) if labelled and chosen is not None else None
 
 
 def guidance_scale(spec: ModelSpec, guidance: float | None) -> float | None:
-    """The scale asked for, or else the model's own. None if the second branch is not needed."""
-    can_guide = bool(spec.class_names) and spec.config.train.label_dropout > 0
+    """The classifier-free scale asked for, or else the model's own. None if it is 1."""
     if guidance is None:
+        can_guide = spec.class_names and can_go_unlabelled(spec)
         guidance = spec.config.sample.guidance if can_guide else 1
-    if not is_traced(guidance):
-        check_number("guidance", guidance, 0)
-        if guidance == 1:
-            return None
-    if not spec.class_names:
-        raise InputError(_UNCONDITIONAL.format("guidance"))
-    if not can_guide:
-        raise InputError("guidance must be 1: this model was trained with train.label_dropout=0.")
-    return guidance
-
-
-def label_indices(spec: ModelSpec, labels: Labels | None) -> Any:
-    """Labels, given by index or by class name, as a checked vector of indices."""
-    if labels is None:
-        return None
-    if not spec.class_names:
-        raise InputError(_UNCONDITIONAL.format("labels"))
-    given = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels, dtype=object)
-    if given.ndim > 1 or given.size == 0:
-        raise InputError(
-            f"Expected one label, or a list of one per image; got shape {given.shape}."
-        )
-    if is_traced(given):
-        return given.reshape(-1)
-    return np.array([_index(spec.class_names, label) for label in given.ravel()], np.int32)
+    scale = _unless_one(guidance)
+    if scale is not None:
+        _check_can_guide(spec, "guidance", labelled=True)
+    return scale
 
 
 def conditions(
-    spec: ModelSpec, labels: Labels | None, guidance: float | None, count: int
-) -> tuple[Any, float | None]:
-    """A label for each of `count` images, and the scale of guidance."""
-    indices, scale = label_indices(spec, labels), guidance_scale(spec, guidance)
-    if indices is None:
-        if spec.class_names and not spec.config.train.label_dropout:
-            raise InputError("Give labels: this model was trained with train.label_dropout=0.")
-        if guidance is not None and scale is not None:
-            raise InputError("guidance needs labels to guide towards. Give both, or neither.")
-        return None, None
-    if len(indices) not in (1, count):
+    spec: ModelSpec,
+    labels: Labels | None,
+    guidance: float | None,
+    count: int,
+    interval: Interval | None = None,
+    guide: Params | None = None,
+) -> tuple[Any, Guidance | None]:
+    """A label for each of `count` given images, and their guidance."""
+    indices = label_each(spec, labels, count)
+    return indices, chosen_guidance(spec, guidance, interval, guide, indices is not None)
+
+
+def _unless_one(scale: float) -> float | None:
+    if is_traced(scale):
+        return scale
+    check_number("guidance", scale, 0)
+    return None if scale == 1 else float(scale)
+
+
+def _check_can_guide(spec: ModelSpec, name: str, labelled: bool) -> None:
+    other_way = f"Leave out {spell(name)}, or give a weaker model as {spell('guide')}."
+    if not spec.class_names:
+        raise InputError(f"This model is unconditional, so it takes no {name} alone. {other_way}")
+    if not can_go_unlabelled(spec):
         raise InputError(
-            f"Expected one label, or one for each of {count} images; got {len(indices)}."
+            f"This model was trained with train.label_dropout=0, so labels cannot guide it. "
+            f"{other_way}"
         )
-    return indices.repeat(count // len(indices)), scale
-
-
-def random_labels(spec: ModelSpec, keys: jax.Array) -> jax.Array:
-    """A class for each image's key, all equally likely."""
-    unused_draw = spec.process.num_steps + 1
-    return jax.vmap(
-        lambda key: jax.random.randint(
-            jax.random.fold_in(key, unused_draw), (), 0, len(spec.class_names)
+    if not labelled:
+        raise InputError(
+            f"{spell(name)} needs {spell('labels')} to guide towards. Give both, or neither."
         )
-    )(keys)
 
 
-def _index(names: tuple[str, ...], label: Any) -> int:
-    label = label.item() if hasattr(label, "item") else label
-    if isinstance(label, str):
-        # A class that is named with digits comes before the index with those digits.
-        if label in names:
-            return names.index(label)
-        text = label.strip().casefold()
-        alike = [index for index, name in enumerate(names) if name.casefold() == text]
-        if len(alike) == 1:
-            return alike[0]
-        label = int(text) if text.isdecimal() else label
-    if type(label) is int and 0 <= label < len(names):
-        return label
-    listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
-    hint = suggestion(label, names) if isinstance(label, str) else ""
-    raise InputError(
-        f"Unknown label {label!r}.{hint} Expected an index from 0 to {len(names) - 1}, or a class "
-        f"name: {listed}."
+def _check_guide(spec: ModelSpec, guide: Params, labelled: bool) -> None:
+    if not isinstance(guide, Params):
+        raise InputError(
+            f"guide must be a model from hdm_jax.load or hdm_jax.train; got a "
+            f"{type(guide).__name__}."
+        )
+    if misfit := _misfit(spec, guide.spec, labelled):
+        raise InputError(
+            f"{spell('guide')} does not fit the model: {misfit}. Use an earlier checkpoint of the "
+            "same run, or a smaller network trained with the same data and process."
+        )
+
+
+def _misfit(model: ModelSpec, guide: ModelSpec, labelled: bool) -> str | None:
+    if guide.image_shape != model.image_shape:
+        return f"its image shape is {guide.image_shape}, and the model's is {model.image_shape}"
+    if guide.class_names and guide.class_names != model.class_names:
+        return f"its class names are {_listed(guide)}, and the model's are {_listed(model)}"
+    if not (labelled or can_go_unlabelled(guide)):
+        return "it was trained with train.label_dropout=0, and there are no labels"
+    if _is_same(model.process, guide.process):
+        return None
+    ours, theirs = flatten(model.config.to_dict()), flatten(guide.config.to_dict())
+    # A random basis is drawn from the seed.
+    deciding = ("heat.", "diffusion.", *(["seed"] if model.config.heat.random_basis else []))
+    return "; ".join(
+        f"its {name} is {theirs[name]!r}, and the model's is {value!r}"
+        for name, value in ours.items()
+        if name.startswith(deciding) and theirs[name] != value
     )
+
+
+def _is_same(first: HeatProcess, second: HeatProcess) -> bool:
+    def tables(process: HeatProcess) -> list[Any]:
+        # Without heat, the basis does not matter.
+        return jax.tree.leaves(
+            process if process.H.log_eigenvalues.any() else process.log_alpha_bars
+        )
+
+    ours, theirs = tables(first), tables(second)
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def _listed(spec: ModelSpec) -> str:
+    names = spec.class_names
+    return ", ".join(names[:20]) + (", …" if len(names) > 20 else "") if names else "none"

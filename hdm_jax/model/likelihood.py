@@ -7,8 +7,9 @@ from hdm_jax.diffusion.arrays import image_keys
 from hdm_jax.diffusion.likelihood import negative_elbo
 from hdm_jax.errors import check_integer
 from hdm_jax.model.batching import in_batches, joined
-from hdm_jax.model.guidance import Labels, conditions, guided_denoiser
+from hdm_jax.model.guidance import guided_denoiser
 from hdm_jax.model.images import Images, check_range, model_images
+from hdm_jax.model.labels import Labels, label_each
 from hdm_jax.model.params import Params, check_params
 
 STEPS = 50
@@ -27,9 +28,25 @@ def bits_per_dim(
     """Each image's negative ELBO, in bits per dimension. Lower is better.
 
     Args:
-      images: As for `reconstruct`. They are rounded to 8 bits.
-      steps: Network calls an image, 50 by default. Any number is unbiased, and N visits every term.
-      labels: Bound p(image | label). Without any, no class is assumed.
+      params: A model, from `load` or `train`.
+      key: A random key, such as `jax.random.key(0)`.
+      images: `(batch, height, width, channels)` floats in [0, 1], or image files. They are rounded
+        to 8 bits.
+      steps: Network calls an image, from 2 to N, and 50 by default. Any number is unbiased, and N
+        visits every term.
+      labels: One class for all images, or one each, to bound p(image | label). Without any, no
+        class is assumed.
+      batch_size: As for `sample`.
+      progress: As for `sample`.
+
+    Returns:
+      `(batch,)` bounds.
+
+    Example:
+      >>> import hdm_jax
+      >>> params, key = hdm_jax.load("fashion_mnist"), jax.random.key(0)
+      >>> bits_per_dim(params, key, jnp.zeros((1, 28, 28, 1)), steps=2).shape
+      (1,)
     """
     check_params(params)
     N = params.process.num_steps
@@ -37,7 +54,7 @@ def bits_per_dim(
     check_integer("steps", steps, min(2, N), N)
     images = model_images(images, params.image_shape)
     check_range(images)
-    rows = (conditions(params.spec, labels, 1, len(images))[0], images)
+    rows = (label_each(params.spec, labels, len(images)), images)
     return joined(
         in_batches(_bound, int(steps), params, key, None, len(images), rows, batch_size, progress)
     )

@@ -75,7 +75,7 @@ def test_guidance_mixes_two_separate_network_calls(params, sampler):
         return plain + 3 * (params.denoise(u_n, n, labels) - plain)
 
     expected = generate(params.process, denoiser, KEY, (2, 8, 8, 1), sampler, 3, spacing="uniform")
-    actual = sample(params, KEY, 99, sampler, 3, ["Coat", 0], 3, spacing="uniform")
+    actual = sample(params, KEY, 2, sampler, 3, ["Coat", 0], 3, spacing="uniform")
     assert_close(actual, (expected + 1) / 2)
 
 

@@ -5,9 +5,11 @@ From level n to an earlier level m, with α = ᾱₙ/ᾱₘ and β = 1 − α, E
     vₘ = (√ᾱₘ β v̂₀ + √α (1−ᾱₘ) vₙ) / (1−ᾱₙ) + σ z.
 """
 
+import functools
+
 import jax
 
-from hdm_jax.diffusion.samplers.step import Estimate
+from hdm_jax.diffusion.samplers.step import Estimate, Sampler
 from hdm_jax.diffusion.schedules import Level
 
 VARIANCES = ("posterior", "beta")
@@ -22,3 +24,8 @@ def ancestral_step(
     mean = (to.signal * jump.variance * v0 + jump.signal * to.variance * v) / now.variance
     sigma = jump.noise * to.noise / now.noise if variance == "posterior" else jump.noise
     return mean + sigma * z
+
+
+def ancestral(variance: str) -> Sampler:
+    step = functools.partial(ancestral_step, variance=variance)
+    return Sampler.from_step(step, steps=1000, spacing="quadratic")

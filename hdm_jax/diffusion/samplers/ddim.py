@@ -5,10 +5,12 @@ The step keeps the noise ê that the estimate implies, and swaps a share of it f
     vₘ = √ᾱₘ v̂₀ + √(1−ᾱₘ) (√(1−ρ) ê + √ρ z),    ρ = η² (1 − ᾱₙ/ᾱₘ) / (1−ᾱₙ).
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
-from hdm_jax.diffusion.samplers.step import Estimate
+from hdm_jax.diffusion.samplers.step import Estimate, Sampler
 from hdm_jax.diffusion.schedules import Level
 
 
@@ -22,3 +24,7 @@ def ddim_step(
         fresh = jnp.minimum(eta**2 * now.since(to).variance / now.variance, 1)
         noise = jnp.sqrt(1 - fresh) * noise + jnp.sqrt(fresh) * z
     return to.signal * v0 + to.noise * noise
+
+
+def ddim(eta: float) -> Sampler:
+    return Sampler.from_step(functools.partial(ddim_step, eta=eta), steps=50, spacing="uniform")

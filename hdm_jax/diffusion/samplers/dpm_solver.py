@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from hdm_jax.diffusion.samplers.ddim import ddim_step
-from hdm_jax.diffusion.samplers.step import Estimate
+from hdm_jax.diffusion.samplers.step import Estimate, Sampler
 from hdm_jax.diffusion.schedules import Level
 
 
@@ -18,10 +18,17 @@ def dpm_solver_step(
     v: jax.Array, estimate: Estimate, previous: Estimate, to: Level, z: jax.Array
 ) -> jax.Array:
     """Order 2, and deterministic."""
+    return ddim_step(v, midpoint(estimate, previous, to), previous, to, z, eta=0)
+
+
+def midpoint(estimate: Estimate, previous: Estimate, to: Level) -> Estimate:
+    """v̄₀, for the step from the level of `estimate` to `to`."""
     v0, now = estimate
     # The first step has no history, and the last is infinitely long: both stay first order.
     has_history = previous.level.log_alpha_bar < now.log_alpha_bar
     ratio = (to.log_snr - now.log_snr) / (now.log_snr - previous.level.log_snr)
     ratio = jnp.where(has_history & (to.variance > 0), ratio, 0)
-    midpoint = Estimate(v0 + ratio / 2 * (v0 - previous.v0), now)
-    return ddim_step(v, midpoint, previous, to, z, eta=0)
+    return Estimate(v0 + ratio / 2 * (v0 - previous.v0), now)
+
+
+DPM_SOLVER = Sampler.from_step(dpm_solver_step, steps=20, spacing="logsnr")

@@ -1,0 +1,99 @@
+"""Labels, as callers give them: by index or by class name."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hdm_jax.diffusion.arrays import is_traced
+from hdm_jax.errors import InputError, suggestion
+from hdm_jax.model.params import ModelSpec
+from hdm_jax.spelling import spell
+
+Labels = int | str | Sequence[int | str] | np.ndarray | jax.Array
+
+
+def label_indices(spec: ModelSpec, labels: Labels | None) -> Any:
+    """Labels, given by index or by class name, as a checked vector of indices."""
+    if labels is None:
+        return None
+    if not spec.class_names:
+        raise InputError(
+            f"This model is unconditional, so it takes no labels. Leave out {spell('labels')}, or "
+            f"train a model on labelled data with {spell('model.conditional', True)}."
+        )
+    given = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels, dtype=object)
+    if given.ndim > 1 or given.size == 0:
+        raise InputError(
+            f"Expected one label, or a list of one per image; got shape {given.shape}."
+        )
+    if is_traced(given):
+        return given.reshape(-1)
+    return np.array([_index(spec.class_names, label) for label in given.ravel()], np.int32)
+
+
+def label_each(spec: ModelSpec, labels: Labels | None, count: int) -> Any:
+    """An index for each of `count` given images, or None for no class."""
+    indices = label_indices(spec, labels)
+    if indices is None:
+        if not can_go_unlabelled(spec):
+            raise InputError(
+                f"Give {spell('labels')}: this model was trained with train.label_dropout=0."
+            )
+        return None
+    if len(indices) not in (1, count):
+        raise InputError(
+            f"Expected one label, or one for each of {count} images; got {len(indices)}."
+        )
+    return indices.repeat(count // len(indices))
+
+
+def can_go_unlabelled(spec: ModelSpec) -> bool:
+    return not spec.class_names or spec.config.train.label_dropout > 0
+
+
+def image_count(num: int | None, indices: Any, default: int, stacklevel: int) -> int:
+    """How many images to draw: one for each label, or else `num`, or else `default`."""
+    if indices is None:
+        return default if num is None else num
+    if num is not None and num != len(indices):
+        warnings.warn(
+            f"{spell('num', num)} is ignored: one image is drawn for each label, which makes "
+            f"{len(indices)}. Repeat the labels to draw more, or leave out {spell('num')}.",
+            stacklevel=stacklevel + 1,
+        )
+    return len(indices)
+
+
+def random_labels(spec: ModelSpec, keys: jax.Array) -> jax.Array:
+    """A class for each image's key, all equally likely."""
+    unused_draw = spec.process.num_steps + 1
+    return jax.vmap(
+        lambda key: jax.random.randint(
+            jax.random.fold_in(key, unused_draw), (), 0, len(spec.class_names)
+        )
+    )(keys)
+
+
+def _index(names: tuple[str, ...], label: Any) -> int:
+    label = label.item() if hasattr(label, "item") else label
+    if isinstance(label, str):
+        # A class that is named with digits comes before the index with those digits.
+        if label in names:
+            return names.index(label)
+        text = label.strip().casefold()
+        alike = [index for index, name in enumerate(names) if name.casefold() == text]
+        if len(alike) == 1:
+            return alike[0]
+        label = int(text) if text.isdecimal() else label
+    if type(label) is int and 0 <= label < len(names):
+        return label
+    listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
+    hint = suggestion(label, names) if isinstance(label, str) else ""
+    raise InputError(
+        f"Unknown label {label!r}.{hint} Expected an index from 0 to {len(names) - 1}, or a class "
+        f"name: {listed}."
+    )
