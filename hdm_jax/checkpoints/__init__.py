@@ -2,14 +2,19 @@
 
 from hdm_jax.checkpoints.description import FORMAT_VERSION, Description
 from hdm_jax.checkpoints.exports import read_export, write_export
-from hdm_jax.checkpoints.runs import FOLDER, Checkpoint, Saver, read_latest, saved_steps
+from hdm_jax.checkpoints.folders import FOLDER, kept_step, saved_steps
+from hdm_jax.checkpoints.runs import Checkpoint, Saver, read_latest
+from hdm_jax.checkpoints.trees import MismatchError, check_fit
 
 __all__ = [
     "FOLDER",
     "FORMAT_VERSION",
     "Checkpoint",
     "Description",
+    "MismatchError",
     "Saver",
+    "check_fit",
+    "kept_step",
     "read_export",
     "read_latest",
     "saved_steps",

@@ -1,26 +1,27 @@
 """A run's Orbax checkpoints: `ckpt/<step>/`, with a description and named trees of arrays."""
 
 import contextlib
+import functools
 import json
 import logging
-import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 import orbax.checkpoint as ocp
+from etils import epath
 
+from hdm_jax.checkpoints import folders
 from hdm_jax.checkpoints.description import Description
-from hdm_jax.devices import from_every_host, is_first_host
+from hdm_jax.checkpoints.failures import DamageError, read_on_every_host, write_failure
+from hdm_jax.checkpoints.folders import FOLDER, saved_steps, step_folder
+from hdm_jax.checkpoints.trees import by_path, check_fit, checksum, path_name, rebuilt, storable
+from hdm_jax.devices import is_first_host
 from hdm_jax.errors import InputError
+from hdm_jax.spelling import spell
 
 logger = logging.getLogger(__name__)
-
-# Colab's file browser cannot open a folder named "checkpoints".
-FOLDER = "ckpt"
 
 Trees = dict[str, Any]
 
@@ -31,147 +32,153 @@ class Checkpoint(NamedTuple):
     trees: Trees
 
 
-def saved_steps(workdir: Path) -> list[int]:
-    """The steps with a finished checkpoint, oldest first. Unfinished ones have other names."""
-    names = (path.name for path in (workdir / FOLDER).glob("*/"))
-    return sorted(int(name) for name in names if name.isdecimal() and name == str(int(name)))
-
-
-def read_latest(workdir: Path, targets: Callable[[Description], Trees]) -> Checkpoint:
-    """The newest checkpoint that is whole. Nothing on disk changes.
+def read_latest(
+    workdir: Path, targets: Callable[[Description], Trees], at_most: int | None = None
+) -> Checkpoint:
+    """The newest checkpoint that is whole, and not past step `at_most`. Nothing on disk changes.
 
     `targets` gives the trees to read, as `jax.ShapeDtypeStruct`s with the sharding they should
     have now, which need not be the one they were saved with.
     """
-    steps = saved_steps(workdir)
+    steps = [step for step in saved_steps(workdir) if at_most is None or step <= at_most]
+    bound = "" if at_most is None else f" up to step {at_most:,}"
     if not steps:
         raise FileNotFoundError(
-            f"There is no checkpoint in {workdir}. Set --workdir to a training run's work folder "
-            f"(it holds {FOLDER}/), or train there first."
+            f"There is no checkpoint in {workdir}{bound}. Set {spell('workdir')} to a training "
+            f"run's work folder (it holds {FOLDER}/), or train there first."
         )
     for step in reversed(steps):
-        path = workdir.resolve() / FOLDER / str(step)
+        path = step_folder(workdir.resolve(), step)
         try:
-            with _reading():
-                record = json.loads((path / "description" / "metadata").read_bytes())
-                description = Description.from_record(record, path)
-            wanted = targets(description)
-            with _reading():
-                return Checkpoint(step, description, _restore(path, wanted, record["checksums"]))
-        except _DamageError as damage:
+            return Checkpoint(step, *_read(path, targets))
+        except DamageError as damage:
             logger.warning(f"Skipping the damaged checkpoint {path}: {damage}")
     raise InputError(
-        f"Every checkpoint in {workdir / FOLDER} is damaged. Restore one from a backup, or train "
-        "in another --workdir."
+        f"Every checkpoint in {workdir / FOLDER}{bound} is damaged. Restore one from a backup, or "
+        f"train in another {spell('workdir')}."
     )
 
 
 class Saver:
     """Writes checkpoints in the background. Old ones go only once a new one is complete."""
 
-    def __init__(self, workdir: Path, description: Description, keep: int, step: int) -> None:
-        """Prepares to continue from `step`, in a work folder that no other run is using."""
-        self._workdir, self._description, self._keep = workdir.resolve(), description, keep
-        self._folder = self._workdir / FOLDER
-        self._checkpointer = ocp.AsyncCheckpointer(ocp.CompositeCheckpointHandler())
-        self._awaited: Path | None = None
-        if is_first_host():
-            self._folder.mkdir(exist_ok=True)
-            self._remove_unfinished()
-            for damaged in [later for later in saved_steps(workdir) if later > step]:
-                aside = tempfile.mkdtemp(prefix=f"damaged-{damaged}-", dir=self._folder)
-                shutil.move(self._folder / str(damaged), aside)
+    def __init__(
+        self,
+        workdir: Path,
+        description: Description,
+        keep: int,
+        step: int,
+        at_most: int | None = None,
+    ) -> None:
+        """Prepares to continue from `step`, in a work folder that no other run is using.
 
-    def save(self, step: int, trees: Trees) -> None:
-        """Returns once the arrays are copied, and may be donated."""
-        record = self._description.to_record()
-        record["checksums"] = {name: _checksum(tree) for name, tree in trees.items()}
-        items: Trees = {name: ocp.args.StandardSave(tree) for name, tree in trees.items()}
-        items["description"] = ocp.args.JsonSave(record)
+        Later checkpoints are set aside. `at_most` is what `read_latest` was given: those past it
+        are superseded, and it skipped the others because they are damaged.
+        """
+        self._workdir, self._description, self._keep = workdir.resolve(), description, keep
+        in_place = ocp.path.atomicity.CommitFileTemporaryPath
+        options = ocp.CompositeOptions(temporary_path_class=in_place)
+        self._checkpointer = ocp.AsyncCheckpointer(
+            ocp.CompositeCheckpointHandler(composite_options=options), temporary_path_class=in_place
+        )
+        self._awaited: Path | None = None
+        steps = saved_steps(workdir)
+        self._latest = step if step in steps else None
+        if not is_first_host():
+            return
+        with self._writing():
+            (self._workdir / FOLDER).mkdir(exist_ok=True)
+            folders.settle(self._workdir)
+            for later in [later for later in steps if later > step]:
+                reason = "damaged" if at_most is None or later <= at_most else "superseded"
+                aside = folders.set_aside(step_folder(self._workdir, later), reason)
+                logger.info(f"The {reason} checkpoint of step {later:,} is now in {aside}.")
+
+    def save(self, step: int, trees: Trees, keep: bool = False) -> None:
+        """Returns once the arrays are copied, and may be donated.
+
+        Pruning spares the latest checkpoint with `keep`. The step that was saved last, or that
+        the run continues from, is not written again, but can still be marked so.
+        """
+        path = step_folder(self._workdir, step)
         with self._writing():
             self._checkpointer.wait_until_finished()
-            self._remove_old()
-            self._awaited = self._folder / str(step)
-            self._checkpointer.save(self._awaited, args=ocp.args.Composite(**items))
+            self._tidy()
+            if is_first_host() and step != self._latest:
+                folders.begin(path)
+            if is_first_host() and keep:
+                folders.mark(path, folders.KEPT)
+            if step != self._latest:
+                self._awaited, self._latest = path, step
+                self._checkpointer.save(path, args=self._items(trees))
 
     def poll(self) -> None:
         """Raises if the background write has failed, and tidies up if it has finished."""
         with self._writing():
             self._checkpointer.check_for_errors()
-            self._remove_old()
+            self._tidy()
 
     def close(self) -> None:
         """Waits for the last write."""
         with self._writing():
             self._checkpointer.close()
-            self._remove_old()
+            self._tidy()
+
+    def _items(self, trees: Trees) -> Any:
+        # Orbax refuses a tree without arrays, so only its checksum, None, records it.
+        stored = {name: storable(tree) for name, tree in trees.items()}
+        stored = {name: tree for name, tree in stored.items() if jax.tree.leaves(tree)}
+        checksums = {name: checksum(stored[name]) if name in stored else None for name in trees}
+        return ocp.args.Composite(
+            description=ocp.args.JsonSave(self._description.to_record() | {"checksums": checksums}),
+            **{name: ocp.args.StandardSave(tree) for name, tree in stored.items()},
+        )
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
         try:
             yield
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
-            if is_first_host():
-                self._remove_unfinished()
-            raise OSError(
-                f"Could not write a checkpoint in {self._folder}. Earlier ones are intact: free "
-                f"some disk space, then run again to resume. Cause: {_summary(error)}"
-            ) from error
+            if is_first_host() and self._awaited:
+                folders.abandon(self._awaited)
+            self._awaited = None
+            raise write_failure(self._workdir / FOLDER, error) from error
 
-    def _remove_old(self) -> None:
-        if not (is_first_host() and self._awaited and self._awaited.exists()):
-            return
-        self._awaited = None
-        for step in saved_steps(self._workdir)[: -self._keep]:
-            # Renamed first, so that a kill never leaves half a checkpoint under a step's name.
-            doomed = (self._folder / str(step)).rename(self._folder / f"{step}.removed-tmp")
-            shutil.rmtree(doomed)
-
-    def _remove_unfinished(self) -> None:
-        for pattern in ("*.orbax-checkpoint-tmp*", "*.removed-tmp"):
-            for path in self._folder.glob(pattern):
-                shutil.rmtree(path, ignore_errors=True)
+    def _tidy(self) -> None:
+        if is_first_host() and self._awaited and folders.is_committed(self._awaited):
+            self._awaited = None
+            folders.settle(self._workdir)
+            folders.prune(self._workdir, self._keep)
 
 
-class _DamageError(Exception):
-    pass
-
-
-@contextlib.contextmanager
-def _reading() -> Iterator[None]:
-    """Damage shows as almost any exception. Only those known to mean something else pass."""
-    try:
-        yield
-    except (InputError, MemoryError, PermissionError, jax.errors.JaxRuntimeError):
-        raise
-    except Exception as error:
-        raise _DamageError(_summary(error)) from error
-
-
-def _restore(path: Path, targets: Trees, checksums: dict[str, int]) -> Trees:
+def _read(path: Path, targets: Callable[[Description], Trees]) -> tuple[Description, Trees]:
+    description, checksums = read_on_every_host(path / "description", _describe)
     trees = {}
-    with ocp.Checkpointer(ocp.StandardCheckpointHandler()) as checkpointer:
-        for name, target in targets.items():
-            trees[name] = checkpointer.restore(path / name, args=ocp.args.StandardRestore(target))
-            if _checksum(trees[name]) != checksums[name]:
-                raise ValueError(f"the checksum of {name!r} does not match")
-    return trees
+    for name, target in targets(description).items():
+        if name not in checksums:
+            raise DamageError(f"it has no checksum of {name!r}")
+        wanted, stored = storable(target), {}
+        if checksums[name] is None:
+            check_fit(path / name, stored, wanted)
+        else:
+            stored = read_on_every_host(path / name, functools.partial(_restore, wanted=wanted))
+            if checksum(stored) != checksums[name]:
+                raise DamageError(f"the checksum of {name!r} does not match")
+        trees[name] = rebuilt(target, stored)
+    return description, trees
 
 
-def _checksum(tree: Any) -> int:
-    """The sum of all 32-bit words, which is the same however the arrays are sharded.
-
-    Orbax does not check the bytes of an array, so a flipped bit could otherwise pass unseen.
-    """
-    total = sum(
-        int(np.asarray(shard.data).reshape(-1).view(np.uint32).sum(dtype=np.uint32))
-        for array in jax.tree.leaves(tree)
-        for shard in array.addressable_shards
-        if shard.replica_id == 0
-    )
-    return int(from_every_host(np.uint32(total % 2**32)).sum(dtype=np.uint32))
+def _describe(folder: Path) -> tuple[Description, dict[str, int | None]]:
+    record = json.loads((folder / "metadata").read_bytes())
+    return Description.from_record(record, folder.parent), dict(record["checksums"])
 
 
-def _summary(error: Exception) -> str:
-    # TensorStore appends its source locations and its whole specification in brackets.
-    return str(error).partition(" [")[0].partition("\n")[0][:400] or type(error).__name__
+def _restore(folder: Path, wanted: Any) -> Any:
+    """A handler, unlike a checkpointer, does not wait for other hosts, so one can retry alone."""
+    with contextlib.closing(ocp.StandardCheckpointHandler()) as handler:
+        layout = handler.metadata(epath.Path(folder)).tree
+        check_fit(folder, layout, wanted)
+        # Orbax also compares the containers that hold nothing, so it is asked in its own terms.
+        leaves = by_path(wanted)
+        asked = jax.tree.map_with_path(lambda keys, _: leaves[path_name(keys)], layout)
+        return handler.restore(epath.Path(folder), args=ocp.args.StandardRestore(asked))

@@ -1,0 +1,140 @@
+"""The folders in `ckpt/`, kept in order without renaming any, which a bucket cannot do.
+
+While a step's folder is being written or removed, a file `STEP.tmp` stands beside it. The folder
+then counts only if it holds Orbax's commit file, which is written last and removed first.
+"""
+
+import contextlib
+import logging
+import os
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+from hdm_jax.checkpoints.failures import read_patiently
+
+logger = logging.getLogger(__name__)
+
+# Colab's file browser cannot open a folder named "checkpoints".
+FOLDER = "ckpt"
+COMMIT = "commit_success.txt"
+CHANGING, KEPT = ".tmp", ".keep"
+
+
+def saved_steps(workdir: Path) -> list[int]:
+    """The steps with a finished checkpoint, oldest first."""
+    folder = workdir / FOLDER
+    names = _names(folder)
+    return [
+        step
+        for step in _steps(names)
+        if f"{step}{CHANGING}" not in names or COMMIT in _names(folder / str(step))
+    ]
+
+
+def kept_step(workdir: Path) -> int | None:
+    """The latest finished checkpoint that was saved with `keep=True`. Pruning spares it."""
+    marked = _steps(_names(workdir / FOLDER), KEPT)
+    return max(set(marked) & set(saved_steps(workdir)), default=None)
+
+
+def step_folder(workdir: Path, step: int) -> Path:
+    return workdir / FOLDER / str(step)
+
+
+def mark(path: Path, suffix: str) -> None:
+    path.with_suffix(suffix).write_bytes(b"")
+
+
+def begin(path: Path) -> None:
+    """Call before a step's folder is made."""
+    if int(path.name) in saved_steps(path.parents[1]):
+        raise ValueError(f"step {path.name} is saved already")
+    path.with_suffix(KEPT).unlink(missing_ok=True)
+    mark(path, CHANGING)
+
+
+def abandon(path: Path) -> None:
+    """Frees the space of a failed write. Its mark stays, as parts of it may still be writing."""
+    with contextlib.suppress(OSError):
+        if not is_committed(path):
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def is_committed(path: Path) -> bool:
+    return COMMIT in _names(path)
+
+
+def prune(workdir: Path, keep: int) -> None:
+    spared = kept_step(workdir)
+    for step in saved_steps(workdir)[:-keep]:
+        if step != spared:
+            _remove_or_warn(step_folder(workdir, step))
+
+
+def settle(workdir: Path) -> None:
+    """Removes what is unfinished, and the marks of what is finished. Nothing may be writing."""
+    names = _names(workdir / FOLDER)
+    for step in _steps(names, CHANGING):
+        path = step_folder(workdir, step)
+        if is_committed(path):
+            path.with_suffix(CHANGING).unlink()
+        else:
+            _remove_or_warn(path)
+    for name in names:
+        if re.fullmatch(r"\d+\.(orbax-checkpoint-tmp.*|removed-tmp)", name):  # from version 0.1
+            shutil.rmtree(workdir / FOLDER / name, ignore_errors=True)
+
+
+def set_aside(path: Path, reason: str) -> Path:
+    """Moves a step's folder into a new one that is named after the `reason`."""
+    aside = Path(tempfile.mkdtemp(prefix=f"{reason}-{path.name}-", dir=path.parent), path.name)
+    try:
+        path.rename(aside)
+    except OSError:
+        # `copytree` would also copy modes and times, which a bucket may refuse.
+        for folder, _, files in os.walk(path, onerror=_raise):
+            copy = aside / Path(folder).relative_to(path)
+            copy.mkdir(exist_ok=True)
+            for name in files:
+                shutil.copyfile(Path(folder, name), copy / name)
+    _remove(path)
+    return aside
+
+
+def _remove(path: Path) -> None:
+    mark(path, CHANGING)
+    (path / COMMIT).unlink(missing_ok=True)
+    with contextlib.suppress(FileNotFoundError):
+        shutil.rmtree(path)
+    path.with_suffix(KEPT).unlink(missing_ok=True)
+    path.with_suffix(CHANGING).unlink()
+
+
+def _remove_or_warn(path: Path) -> None:
+    try:
+        _remove(path)
+    except OSError as error:
+        logger.warning(f"Could not remove {path}, which is no longer needed: {error}")
+
+
+def _steps(names: set[str], suffix: str = "") -> list[int]:
+    found = (re.fullmatch(f"(0|[1-9][0-9]*){re.escape(suffix)}", name) for name in names)
+    return sorted(int(match[1]) for match in found if match)
+
+
+def _names(folder: Path) -> set[str]:
+    """`glob` would take a folder that it failed to read for an empty one."""
+
+    def read(folder: Path) -> set[str]:
+        try:
+            return {path.name for path in folder.iterdir()}
+        except (FileNotFoundError, NotADirectoryError):
+            return set()
+
+    return read_patiently(folder, read)
+
+
+def _raise(error: OSError) -> None:
+    raise error
