@@ -14,30 +14,50 @@ from hdm_jax.files import local_path, replacing
 # Smaller images are enlarged in a grid, by a whole factor.
 SMALLEST_TILE = 48
 GAP = 2
+MAX_PANELS = 8
 
 
 def to_bytes(images: ArrayLike) -> np.ndarray:
     return np.round(np.clip(np.asarray(images), 0, 1) * 255).astype(np.uint8)
 
 
+def displayed(images: np.ndarray) -> np.ndarray:
+    """Grey and colour images as they are, and any others as grey panels, one for each channel.
+
+    The panels stand side by side. Of more than eight channels, eight evenly spaced ones are shown.
+    """
+    channels = images.shape[-1]
+    if channels in (1, 3):
+        return images
+    shown = np.linspace(0, channels - 1, min(channels, MAX_PANELS)).round().astype(int)
+    return np.concatenate([images[..., channel, None] for channel in shown], axis=-2)
+
+
 def to_picture(image: ArrayLike) -> Image.Image:
     """One `(height, width, channels)` image in [0, 1] as an 8-bit Pillow image."""
-    pixels = to_bytes(image)
+    pixels = displayed(to_bytes(image))
     return Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
 
 
 def image_grid(images: ArrayLike, columns: int | None = None) -> Image.Image:
-    """Tiles `(count, height, width, channels)` images in [0, 1]. A notebook displays the result.
+    """Tiles images into one picture, which a notebook displays.
 
-    `uint8` images run from 0 to 255.
+    Args:
+        images: `(count, height, width, channels)`, as floats in [0, 1] or as `uint8`. Unless there
+            are 1 or 3 channels, each is shown as a grey panel, up to eight of them.
+        columns: Images in a row. The default makes the picture about square.
 
-    >>> image_grid(np.zeros((6, 64, 64, 3)), columns=3).size
-    (200, 134)
+    Returns:
+        A Pillow image. Small images are enlarged by a whole factor.
+
+    Example:
+        >>> image_grid(np.zeros((6, 64, 64, 3)), columns=3).size
+        (200, 134)
     """
     images = np.asarray(images)
-    if images.ndim != 4 or images.shape[-1] not in (1, 3) or not images.size:
+    if images.ndim != 4 or not images.size:
         raise InputError(
-            f"Expected images of shape (count, height, width, 1 or 3); got {images.shape}."
+            f"Expected images of shape (count, height, width, channels); got {images.shape}."
         )
     images = images / 255 if images.dtype == np.uint8 else images
     # Half a grey level either way changes nothing.
@@ -46,9 +66,11 @@ def image_grid(images: ArrayLike, columns: int | None = None) -> Image.Image:
             f"Expected images in [0, 1]; got values from {images.min():.4g} to {images.max():.4g}. "
             "Rescale them, or use images.clip(0, 1)."
         )
-    columns = math.ceil(math.sqrt(len(images))) if columns is None else columns
-    check_integer("columns", columns, 1)
     zoom = math.ceil(SMALLEST_TILE / max(images.shape[1:3]))
+    own_width, images = images.shape[2], displayed(images)
+    if columns is None:
+        columns = math.ceil(math.sqrt(len(images) * own_width / images.shape[2]))
+    check_integer("columns", columns, 1)
     height, width = (side * zoom + GAP for side in images.shape[1:3])
     rows = math.ceil(len(images) / columns)
     grid = np.ones((rows * height + GAP, columns * width + GAP, images.shape[-1]), np.float32)
@@ -60,9 +82,18 @@ def image_grid(images: ArrayLike, columns: int | None = None) -> Image.Image:
 
 
 def image_strip(frames: ArrayLike, columns: int = 11) -> Image.Image:
-    """A trajectory `(frames, count, height, width, channels)` as a row for each image.
+    """Shows a trajectory, with a row for each image.
 
-    At most `columns` frames are shown, evenly spaced from the first to the last.
+    Args:
+        frames: `(frames, count, height, width, channels)` in [0, 1].
+        columns: The most frames to show, at least 2, evenly spaced from the first to the last.
+
+    Returns:
+        A Pillow image.
+
+    Example:
+        >>> image_strip(np.zeros((20, 2, 48, 48, 1)), columns=4).size
+        (202, 102)
     """
     frames = _checked_frames(frames)
     check_integer("columns", columns, 2)
@@ -71,7 +102,20 @@ def image_strip(frames: ArrayLike, columns: int = 11) -> Image.Image:
 
 
 def save_gif(frames: ArrayLike, path: str | os.PathLike[str], seconds: float = 3.0) -> None:
-    """Animates a trajectory as a grid. It plays for `seconds`, and rests on its last frame."""
+    """Animates a trajectory as a grid, which rests for a second on its last frame.
+
+    Args:
+        frames: `(frames, count, height, width, channels)` in [0, 1].
+        path: The GIF file to write. One that exists is replaced.
+        seconds: How long it plays, above 0 and up to 60.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_gif(np.linspace(0, 1, 48).reshape(3, 1, 4, 4, 1), f"{folder}/path.gif")
+        ...     os.listdir(folder)
+        ['path.gif']
+    """
     frames = _checked_frames(frames)
     check_number("seconds", seconds, 0, 60, "(]")
     # Browsers slow down any frame that is shorter than 20 ms, so long trajectories skip frames.
@@ -86,6 +130,19 @@ def save_gif(frames: ArrayLike, path: str | os.PathLike[str], seconds: float = 3
 def save_png(picture: Image.Image, path: str | os.PathLike[str]) -> None:
     with replacing(Path(path)) as file:
         picture.save(file, format="PNG")
+
+
+def save_image(image: ArrayLike, path_without_suffix: str | os.PathLike[str]) -> Path:
+    """Writes one image in [0, 1], as a PNG if it has 1 or 3 channels and else as a float32 .npy."""
+    pixels = np.asarray(image, np.float32)
+    is_picture = pixels.shape[-1] in (1, 3)
+    path = Path(os.fspath(path_without_suffix) + (".png" if is_picture else ".npy"))
+    if is_picture:
+        save_png(to_picture(pixels), path)
+    else:
+        with replacing(path) as file:
+            np.save(file, pixels.clip(0, 1))
+    return path
 
 
 def _checked_frames(frames: ArrayLike) -> np.ndarray:

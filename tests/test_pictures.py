@@ -3,6 +3,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 import hdm_jax
+from hdm_jax.pictures import save_image
 
 # Frame f of image i is a flat grey of 10 f + i.
 FRAMES = np.add.outer(10 * np.arange(21), np.arange(2))[..., None, None, None] / 255
@@ -43,3 +44,13 @@ def test_the_plotted_response_runs_between_the_dense_matrix_extremes():
     eigenvalues = np.linalg.eigvals(hdm_jax.dense_heat((4, 6)).A).real
     expected = [eigenvalues.max() ** 2, eigenvalues.min() ** 2]
     np.testing.assert_allclose(curve.get_ydata()[[0, -1]], expected)
+
+
+@pytest.mark.parametrize(("channels", "shown"), [(2, [0, 1]), (5, range(5)), (15, range(0, 15, 2))])
+def test_other_channels_are_panels_and_are_saved_as_arrays(channels, shown, tmp_path):
+    image = np.broadcast_to(np.arange(channels) / 255, (48, 48, channels))
+    assert np.asarray(hdm_jax.image_grid([image]))[25, 25::48].tolist() == list(shown)
+    path = save_image(image, tmp_path / "take.1")
+    assert path.name == "take.1.npy"
+    np.testing.assert_allclose(hdm_jax.read_image(path, image.shape), image, atol=1e-7)
+    assert save_image(image[..., :1], tmp_path / "take.1").name == "take.1.png"

@@ -3,20 +3,22 @@
 import argparse
 import dataclasses
 import json
-import re
 import warnings
 from typing import Any
 
 from hdm_jax.cli import paths
 from hdm_jax.cli.drawing import SAMPLER_DEFAULTS, add_sampler_flags, labels_in_turn, sampler_options
+from hdm_jax.cli.inspecting import RANGE, READING_FLAGS, add_reading_flags, image_size
 from hdm_jax.errors import InputError
 from hdm_jax.evaluation.features import FeatureNetwork, load_inception
 from hdm_jax.evaluation.scores import METRICS, PUBLISHED_COUNT, Score, count_warning
 from hdm_jax.evaluation.scoring import evaluate
 from hdm_jax.files import replacing
 from hdm_jax.model.storage import load
+from hdm_jax.spelling import known_as
 
-_DATA_FLAGS = ("subset", "held_out", "subset_seed", "value_range")
+_DATA_FLAGS = ("subset", "held_out", "subset_seed", *READING_FLAGS)
+_FLAG_OF = {"subject": "images", "shape": "image_size"} | {f"data.{n}": n for n in _DATA_FLAGS}
 _FILE_FLAGS = ("out", "save_images", "save_statistics")
 
 
@@ -27,25 +29,21 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--metrics", help=f"any of {','.join(METRICS)} (default: all that apply)")
     add("--num", type=int, help=f"images to score (default: all, or {PUBLISHED_COUNT:,} drawn)")
     add_scoring_flags(parser, features="inception,dinov2", split="train")
-    add("--image_size", type=_size, help="fit --images to 32, or 48x64 (default: their own size)")
-    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("BLACK", "WHITE")}
-    add("--image_range", help="the values in --images, if they are ambiguous", **pair)
+    add(
+        "--image_size",
+        type=image_size,
+        help="fit --images to 32, or 48x64 (default: their own size)",
+    )
+    add("--image_range", help="the values in --images, if they are ambiguous", **RANGE)
+    add("--image_split", default="train", help="the split of --images (default: train)")
+    add("--image_column", help="the column or array of --images, if several could hold them")
     add("--save_images", metavar="FILE.npz", help="keep the scored images, as arr_0")
     add("--save_statistics", metavar="FILE.npz", help="keep their features' mu and sigma")
-    add = parser.add_argument_group(
-        "choosing reference images, as the data.* fields do"
-    ).add_argument
+    group = parser.add_argument_group("reading the reference, as the data.* fields do")
     for name in ("subset", "held_out", "subset_seed"):
-        add(f"--{name}", type=int)
-    add("--value_range", **pair)
+        group.add_argument(f"--{name}", type=int)
+    add_reading_flags(group)
     add_sampler_flags(parser, out="a new JSON file for the scores")
-
-
-def _size(text: str) -> tuple[int, int]:
-    sides = re.fullmatch(r"(\d+)(?:[x×](\d+))?", text.strip().lower())
-    if not sides:
-        raise argparse.ArgumentTypeError(f"give a side, or HEIGHTxWIDTH; got {text!r}")
-    return int(sides[1]), int(sides[2] or sides[1])
 
 
 def add_scoring_flags(parser: argparse.ArgumentParser, features: str, split: str) -> None:
@@ -84,19 +82,22 @@ def evaluate_command(args: argparse.Namespace) -> None:
         options = sampler_options(args) | {"labels": labels}
     options |= files
 
-    scores = evaluate(
-        subject,
-        args.reference,
-        given_networks(args),
-        args.metrics and [name.strip() for name in args.metrics.split(",")],
-        num=args.num,
-        reference_num=args.reference_num,
-        split=args.split or "train",
-        data={name: flags[name] for name in _DATA_FLAGS if flags[name] is not None},
-        shape=args.image_size and (*args.image_size, 3),
-        image_range=args.image_range and tuple(args.image_range),
-        **options,
-    )
+    with known_as(_FLAG_OF):
+        scores = evaluate(
+            subject,
+            args.reference,
+            given_networks(args),
+            args.metrics and [name.strip() for name in args.metrics.split(",")],
+            num=args.num,
+            reference_num=args.reference_num,
+            split=args.split or "train",
+            data={name: flags[name] for name in _DATA_FLAGS if flags[name] is not None},
+            shape=args.image_size,
+            image_range=args.image_range and tuple(args.image_range),
+            image_split=args.image_split,
+            image_column=args.image_column,
+            **options,
+        )
     for line in [*map(_line, scores), *(f"Saved: {path}" for path in files.values())]:
         print(line)
     if out:

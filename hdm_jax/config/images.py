@@ -1,10 +1,14 @@
 """The `data` section of a config, which says what images a model learns from."""
 
+import os
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from hdm_jax.errors import InputError, check_integer
+from hdm_jax.spelling import spell
+
+MAX_CHANNELS = 1024
 
 DATA_DEFAULTS: dict[str, Any] = {
     "source": "cifar10",
@@ -16,24 +20,44 @@ DATA_DEFAULTS: dict[str, Any] = {
     "held_out": 0,
     "subset_seed": 0,
     "value_range": None,
+    "images_from": None,
+    "labels_from": None,
+    "colour_profiles": True,
     "tfds_dir": None,
     "manual_dir": None,
 }
+# These are arguments of `open_dataset`, beside the source.
+READING_FIELDS = tuple(
+    name for name in DATA_DEFAULTS if name not in ("source", "image_size", "channels", "flip")
+)
 # A flag gives these as text, even when it looks like a number.
-TEXT_FIELDS = ("data.source", "data.tfds_dir", "data.manual_dir")
+TEXT_FIELDS = tuple(
+    f"data.{name}" for name in ("source", "images_from", "labels_from", "tfds_dir", "manual_dir")
+)
 
 
 def source_fields(data: ConfigDict) -> dict[str, Any]:
     """The fields that are arguments of `open_dataset`."""
-    shaping = ("image_size", "channels", "flip")
-    return {name: value for name, value in data.items() if name not in shaping}
+    return {name: data[name] for name in ("source", *READING_FIELDS) if name in data}
+
+
+def check_text(name: str, value: Any) -> None:
+    """Refuses what is not a name or a path, without printing what may be a whole data set."""
+    if isinstance(value, str | os.PathLike) and os.fspath(value):
+        return
+    is_short = value is None or isinstance(value, str | int | float)
+    got = repr(value) if is_short else f"a value of type {type(value).__name__}"
+    in_memory = name == "data.source" and not is_short
+    advice = " Give images in memory as train(config, workdir, data=...)." if in_memory else ""
+    raise InputError(f"{spell(name)} must be a name or a path; got {got}.{advice}")
 
 
 def check_images(data: ConfigDict) -> None:
-    size, channels = data.image_size, data.channels
+    size = data.image_size
     if isinstance(size, tuple) and len(size) != 2:
-        raise InputError(f"data.image_size must be a side, or (height, width); got {size}.")
+        raise InputError(
+            f"{spell('data.image_size')} must be a side, or (height, width); got {size}."
+        )
     for side in size if isinstance(size, tuple) else [size]:
         check_integer("data.image_size", side, 2)
-    if type(channels) is not int or channels not in (1, 3):
-        raise InputError(f"data.channels must be 1 (grey) or 3 (colour); got {channels!r}.")
+    check_integer("data.channels", data.channels, 1, MAX_CHANNELS)

@@ -8,5 +8,15 @@ from hdm_jax.data.dataset import Dataset, open_dataset
 from hdm_jax.data.images import image_size, read_image
 from hdm_jax.data.masks import read_mask
 from hdm_jax.data.pipeline import batches
+from hdm_jax.data.surveys import Survey, survey
 
-__all__ = ["Dataset", "batches", "image_size", "open_dataset", "read_image", "read_mask"]
+__all__ = [
+    "Dataset",
+    "Survey",
+    "batches",
+    "image_size",
+    "open_dataset",
+    "read_image",
+    "read_mask",
+    "survey",
+]

@@ -11,13 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from hdm_jax.data.arrays import ValueRange
-from hdm_jax.data.images import BadImageError
-from hdm_jax.data.lookup import open_source
+from hdm_jax.data.faults import BadImageError
+from hdm_jax.data.lookup import open_request
 from hdm_jax.data.pixels import Shape, check_shape
 from hdm_jax.data.randomness import Purpose, permutation, random_words
+from hdm_jax.data.ranges import EIGHT_BITS, UNIT
+from hdm_jax.data.request import Request, ValueRange, checked_request
 from hdm_jax.data.source import Source, digest
-from hdm_jax.errors import InputError, check_choice, check_integer, check_number
+from hdm_jax.devices import usable_cores
+from hdm_jax.errors import InputError, check_choice, check_integer
+from hdm_jax.spelling import spell
 
 logger = logging.getLogger(__name__)
 
@@ -40,15 +43,24 @@ class Dataset:
         shape: (height, width, channels) of every image.
         class_names: The name of each label; empty if there are none.
         fingerprint: Identifies the images, labels and order, wherever they are stored.
+        misreadings: Sentences on how version 0.1 read this source differently, if it did.
     """
 
-    def __init__(self, source: Source, shape: Shape, indices: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        shape: Shape,
+        indices: np.ndarray | None = None,
+        request: Request | None = None,
+    ) -> None:
+        self.source, self.request = source, request or Request()
+        self.misreadings = tuple(self.request.findings.misreadings)
         self.shape = shape
         self.class_names = source.class_names
         self.fingerprint = source.fingerprint
         if indices is not None:
             self.fingerprint = digest([source.fingerprint, indices.astype("<i8").tobytes()])
-        self._source = source
+        self._setting = spell("data.source")  # Reading threads do not know the caller's terms.
         self._indices = range(len(source)) if indices is None else indices
         self._bad: dict[int, str] = {}
         self._lock = threading.Lock()
@@ -77,9 +89,35 @@ class Dataset:
         return f"Dataset({len(self)} images of {self.shape}, {len(self.class_names)} classes)"
 
     @property
+    def summary(self) -> str:
+        """One line on what was read."""
+        findings, (low, high) = self.request.findings, self.source.value_range
+        classes, others = len(self.class_names), len(findings.splits) - 1
+        parts = [
+            f"{len(self):,} image{'s' * (len(self) != 1)} of {'×'.join(map(str, self.shape))}",
+            f"{classes:,} class{'es' * (classes != 1)}" if classes else "no labels",
+            f"chosen from {len(self.source):,}" * (len(self) != len(self.source)),
+            f"split {self.request.split} of {'/'.join(findings.splits)}" * (others > 0),
+            f"values {low:g} to {high:g}" * ((low, high) not in (UNIT, EIGHT_BITS)),
+            f"at least {len(self._bad):,} bad" * bool(self._bad),
+        ]
+        return ", ".join(filter(None, parts))
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        """Every image's label, or None if they can be had only by reading the images."""
+        return None if self.source.labels is None else self.source.labels[self._indices]
+
+    @property
+    def bad_images(self) -> list[str]:
+        """The name and the fault of each bad image met so far."""
+        with self._lock:
+            return [self._bad[index] for index in sorted(self._bad)]
+
+    @property
     def reads_slowly(self) -> bool:
         """Whether reading is worth spreading over threads."""
-        return self._source.encoded and not self._keeps_images
+        return self.source.encoded and not self._keeps_images
 
     def inspect(self) -> None:
         """Looks for bad images now: in all of a small set, or in a sample of a large one.
@@ -88,7 +126,7 @@ class Dataset:
         """
         order = permutation(len(self), Purpose.INSPECTION, 0)[:MAX_INSPECTED].tolist()
         with reader_threads() as pool:
-            each = pool.map if self._source.encoded else map
+            each = pool.map if self.source.encoded else map
             for start in range(0, len(order), INSPECTION_ROUND):
                 seen = start + INSPECTION_ROUND
                 for _ in each(self._read, order[start:seen]):
@@ -101,7 +139,7 @@ class Dataset:
         if index in self._cache:
             return self._cache[index]
         try:
-            example = self._source.read(int(self._indices[index]), self.shape)
+            example = self.source.read(int(self._indices[index]), self.shape)
         except BadImageError as error:
             self._report(index, str(error))
             return None
@@ -112,12 +150,12 @@ class Dataset:
     def _report(self, index: int, reason: str) -> None:
         with self._lock:
             is_new = index not in self._bad
-            self._bad[index] = f"{self._source.name(int(self._indices[index]))}: {reason}"
+            self._bad[index] = f"{self.source.name(int(self._indices[index]))}: {reason}"
             if self._too_many_bad(len(self)):
                 examples = "".join(f"\n  {self._bad[bad]}" for bad in sorted(self._bad)[:10])
                 raise InputError(
-                    f"data.source: more than {MAX_BAD_PERCENT}% of the images are bad (at least "
-                    f"{len(self._bad)} of {len(self)}). Remove or replace them:{examples}"
+                    f"{self._setting}: more than {MAX_BAD_PERCENT}% of the images are bad (at "
+                    f"least {len(self._bad)} of {len(self)}). Remove or replace them:{examples}"
                 ) from None
             if is_new:
                 logger.warning(f"Skipping {self._bad[index]}.")
@@ -127,7 +165,7 @@ class Dataset:
 
 
 def open_dataset(
-    source: str | os.PathLike[str],
+    source: Any,
     shape: Shape,
     *,
     split: str = "train",
@@ -135,6 +173,9 @@ def open_dataset(
     held_out: int = 0,
     subset_seed: int = 0,
     value_range: ValueRange | None = None,
+    images_from: str | None = None,
+    labels_from: str | None = None,
+    colour_profiles: bool = True,
     tfds_dir: str | os.PathLike[str] | None = None,
     manual_dir: str | os.PathLike[str] | None = None,
     part: str = "train",
@@ -142,49 +183,67 @@ def open_dataset(
     """Opens a data set and checks that it can be read. Keywords but `part` are `data.*` fields.
 
     Args:
-        source: "digits", a TFDS name, a folder or zip of images, an .npy or .npz file, an IDX
-            file or a folder of them, or an LSUN LMDB folder.
-        shape: (height, width, channels) to bring every image to, with 1 or 3 channels.
-        split: The source's own split, for TFDS and folders of IDX files.
+        source: A name or a path, as `data.source` takes, or images in memory. Those may be an
+            array of (count, height, width, channels), an (images, labels) pair, or anything with
+            `__len__` and `__getitem__`, such as a Grain, torch or Hugging Face data set. Its items
+            are images, (image, label) pairs or dicts. An image is a Pillow image, an array with
+            its channels first or last, or a file's path or bytes.
+        shape: (height, width, channels) to bring every image to.
+        split: The source's own split, such as "test", or "all" to ignore its splits.
         subset: How many images to choose at random, or None for all.
         held_out: How many of those to keep from training.
-        subset_seed: Decides the subset and the held-out images.
-        value_range: The values of black and white, for an array in which they are ambiguous.
+        subset_seed: Decides the subset and the held-out images. At least 0.
+        value_range: The stored values of black and white, where they are ambiguous.
+        images_from: The column, array or member that holds the images, where several could, or
+            "pictures" for a folder's loose image files.
+        labels_from: The column or array that holds the labels, "folders", or "none".
+        colour_profiles: Whether to convert embedded colour profiles to sRGB.
         tfds_dir: Where TFDS keeps prepared data.
         manual_dir: Where TFDS finds archives that must be downloaded by hand.
         part: "train" or "held_out".
+
+    Returns:
+        A `Dataset`, whose items are a float32 image in [0, 1] and its label.
+
+    Example:
+        >>> images = np.zeros((10, 16, 16, 3), np.uint8)
+        >>> open_dataset((images, [0, 1] * 5), (8, 8, 3), held_out=2).summary
+        '8 images of 8×8×3, 2 classes, chosen from 10'
     """
     shape = check_shape(shape)
-    check_choice("part", part, ("train", "held_out"))
-    if not isinstance(split, str):
-        raise InputError(f"data.split must be a name such as 'train' or 'test'; got {split!r}.")
-    if subset is not None:
-        check_integer("data.subset", subset, 1)
-    check_integer("data.held_out", held_out, 0, subset - 1 if subset else math.inf)
-    check_integer("data.subset_seed", subset_seed, 0)
-    if part == "held_out" and held_out == 0:
-        raise InputError(
-            "No images are held out. Set some aside with --config.data.held_out=COUNT."
-        )
-    opened = open_source(source, split, _check_value_range(value_range), tfds_dir, manual_dir)
-    dataset = Dataset(opened, shape, _choose(len(opened), subset, held_out, subset_seed, part))
+    _check_part(subset, held_out, subset_seed, part)
+    request = checked_request(
+        split=split,
+        value_range=value_range,
+        images_from=images_from,
+        labels_from=labels_from,
+        colour_profiles=colour_profiles,
+        tfds_dir=tfds_dir,
+        manual_dir=manual_dir,
+        shape=shape,
+    )
+    opened = open_request(source, request)
+    for warning in request.findings.warnings:
+        logger.warning(warning)
+    chosen = choose_part(len(opened), subset, held_out, subset_seed, part)
+    dataset = Dataset(opened, shape, chosen, request)
     dataset.inspect()
     return dataset
 
 
 def reader_threads() -> ThreadPoolExecutor:
     """A thread for each usable core. Pillow releases the GIL while it decodes and resizes."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(min(cores or 1, MAX_THREADS), thread_name_prefix="hdm-jax-reader")
+    return ThreadPoolExecutor(min(usable_cores(), MAX_THREADS), thread_name_prefix="hdm-jax-reader")
 
 
-def _choose(
+def choose_part(
     count: int, subset: int | None, held_out: int, seed: int, part: str
 ) -> np.ndarray | None:
     """The sorted indices of one part, or None for the whole source."""
-    size = count if subset is None else subset
-    check_integer(f"data.subset, for a source of {count} images,", size, 1, count)
-    check_integer(f"data.held_out, for a source of {count} images,", held_out, 0, size - 1)
+    _check_part(subset, held_out, seed, part)
+    size, among = count if subset is None else subset, f", for a source of {count} images,"
+    check_integer(spell("data.subset") + among, size, 1, count)
+    check_integer(spell("data.held_out") + among, held_out, 0, size - 1)
     if size == count and held_out == 0:
         return None
     # Held-out images come first, so they stay the same when only the subset's size changes.
@@ -192,12 +251,13 @@ def _choose(
     return np.sort(order[:held_out] if part == "held_out" else order[held_out:size])
 
 
-def _check_value_range(value_range: Any) -> ValueRange | None:
-    if value_range is None:
-        return None
-    if not isinstance(value_range, tuple | list) or len(value_range) != 2:
-        raise InputError(f"data.value_range must be (low, high) or None; got {value_range!r}.")
-    low, high = value_range
-    check_number("The low end of data.value_range", low, -math.inf, ends="()")
-    check_number("The high end of data.value_range", high, low, ends="()")
-    return float(low), float(high)
+def _check_part(subset: int | None, held_out: int, seed: int, part: str) -> None:
+    check_choice("part", part, ("train", "held_out"))
+    if subset is not None:
+        check_integer("data.subset", subset, 1)
+    check_integer("data.held_out", held_out, 0, subset - 1 if subset else math.inf)
+    check_integer("data.subset_seed", seed, 0)
+    if part == "held_out" and held_out == 0:
+        raise InputError(
+            f"No images are held out. Set some aside with {spell('data.held_out', 'COUNT')}."
+        )

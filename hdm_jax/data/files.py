@@ -14,8 +14,8 @@ import numpy as np
 
 from hdm_jax.data import images
 from hdm_jax.data.images import BadImageError
-from hdm_jax.data.pixels import Shape
-from hdm_jax.data.source import digest, sample_indices
+from hdm_jax.data.records import Records
+from hdm_jax.data.request import Request
 from hdm_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -88,12 +88,10 @@ class Zip:
             yield member
 
 
-class ImageFiles:
+class ImageFiles(Records):
     """The images of a folder or zip, in the order of their names. Only names stay in memory."""
 
-    encoded = True
-
-    def __init__(self, store: Folder | Zip) -> None:
+    def __init__(self, store: Folder | Zip, request: Request | None = None) -> None:
         self._store = store
         found = sorted(self._find_images(), key=lambda file: (_portable(file[0]), file[0]))
         if not found:
@@ -106,19 +104,14 @@ class ImageFiles:
         self._wrapper = _shared_folders(_portable(self._names[0]), _portable(self._names[-1]))
         self.class_names = self._find_classes()
         self._labels = {name: label for label, name in enumerate(self.class_names)}
-        self.fingerprint = digest(
-            (f"{self._inner_name(name)}:{size}" for name, size in found), self._sample_contents()
-        )
+        listing = (f"{self._inner_name(name)}:{size}" for name, size in found)
+        self._settle(str(store.path), request or Request(), listing, int(self._sizes.sum()))
 
     def __len__(self) -> int:
         return len(self._names)
 
-    def read(self, index: int, shape: Shape) -> tuple[np.ndarray, int]:
-        image = images.decode(self._contents(index), shape)
-        return image, self._labels.get(self._class_folder(self._names[index]), 0)
-
-    def size(self, index: int) -> tuple[int, int]:
-        return images.displayed_size(self._contents(index))
+    def record(self, index: int) -> tuple[bytes, int]:
+        return self._contents(index), self._labels.get(self._class_folder(self._names[index]), 0)
 
     def name(self, index: int) -> str:
         return f"{self._store.path}/{self._names[index]}"
@@ -167,11 +160,6 @@ class ImageFiles:
     def _class_folder(self, name: str) -> str:
         folder, slash, _ = self._inner_name(name).partition("/")
         return folder if slash else ""
-
-    def _sample_contents(self) -> Iterator[bytes]:
-        for index in sample_indices(len(self), int(self._sizes.sum())):
-            with contextlib.suppress(BadImageError):
-                yield self._contents(index)
 
     def _contents(self, index: int) -> bytes:
         size = int(self._sizes[index])

@@ -4,11 +4,8 @@ import weakref
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from hdm_jax.data.images import decode
-from hdm_jax.data.pixels import Shape
-from hdm_jax.data.source import digest, sample_indices
+from hdm_jax.data.records import Records
+from hdm_jax.data.request import Request
 from hdm_jax.errors import InputError
 
 DATA_FILE = "data.mdb"
@@ -17,13 +14,10 @@ DATA_FILE = "data.mdb"
 _open_databases: weakref.WeakValueDictionary[tuple[int, int], Any] = weakref.WeakValueDictionary()
 
 
-class LmdbImages:
+class LmdbImages(Records):
     """The images of an LMDB folder, in key order. Only keys stay in memory."""
 
-    encoded = True
-    class_names: tuple[str, ...] = ()
-
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, request: Request | None = None) -> None:
         self._folder = folder
         self._database = _open_database(folder)
         with self._database.begin() as transaction:
@@ -31,14 +25,14 @@ class LmdbImages:
         if not self._keys:
             raise InputError(f"data.source: the LMDB {folder} holds no images. Fetch it again.")
         # The file's size would set the sample by how the database was written, not what it holds.
-        sample = sample_indices(len(self), len(self) * len(self._contents(0)))
-        self.fingerprint = digest(self._keys, map(self._contents, sample))
+        total_bytes = len(self) * len(self._contents(0))
+        self._settle(str(folder), request or Request(), self._keys, total_bytes)
 
     def __len__(self) -> int:
         return len(self._keys)
 
-    def read(self, index: int, shape: Shape) -> tuple[np.ndarray, int]:
-        return decode(self._contents(index), shape), 0
+    def record(self, index: int) -> tuple[bytes, int]:
+        return self._contents(index), 0
 
     def name(self, index: int) -> str:
         return f"{self._folder}[{self._keys[index].decode(errors='backslashreplace')}]"

@@ -9,7 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from hdm_jax.data.arrays import ImageArray, ValueRange
+from hdm_jax.data.arrays import ImageArray
+from hdm_jax.data.request import Request
 from hdm_jax.data.storage import map_values, unpack_values
 from hdm_jax.errors import InputError
 
@@ -17,7 +18,7 @@ IMAGE_KEYS = ("images", "image", "arr_0", "x", "X", "x_train", "data")
 LABEL_KEYS = ("labels", "label", "arr_1", "y", "Y", "y_train")
 
 
-def open_numpy(path: Path, value_range: ValueRange | None) -> ImageArray:
+def open_numpy(path: Path, request: Request) -> ImageArray:
     try:
         images, labels = _read_npz(path) if path.suffix.lower() == ".npz" else _read_npy(path)
     except InputError:
@@ -27,7 +28,7 @@ def open_numpy(path: Path, value_range: ValueRange | None) -> ImageArray:
             f"data.source: {path} is truncated, damaged or not a NumPy file ({error}). "
             "Save it again with numpy.save or numpy.savez."
         ) from None
-    return ImageArray(str(path), images, labels, value_range)
+    return ImageArray(str(path), images, labels, request=request)
 
 
 def _read_npy(path: Path) -> tuple[np.ndarray, None]:

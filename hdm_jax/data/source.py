@@ -18,11 +18,16 @@ class Source(Protocol):
     class_names: tuple[str, ...]  # empty if there are no labels
     fingerprint: str
     encoded: bool  # whether reading decodes a file, which is slow enough to need threads
+    labels: np.ndarray | None  # of every image, if they are known without reading it
+    value_range: tuple[float, float]  # the stored values of black and white
 
     def __len__(self) -> int: ...
 
     def read(self, index: int, shape: Shape) -> tuple[np.ndarray, int]:
         """Returns a float32 image in [0, 1] and its label, or raises `BadImageError`."""
+
+    def own_shape(self, index: int) -> Shape:
+        """The image's shape as stored, or raises `BadImageError`."""
 
     def name(self, index: int) -> str:
         """Says where a person can find the image."""

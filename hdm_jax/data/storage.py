@@ -9,12 +9,19 @@ from typing import IO
 
 import numpy as np
 
-from hdm_jax.errors import InputError
+from hdm_jax.data.faults import unusable
 
 SMALL_ARRAY_BYTES = 128 * 2**20
 CHUNK_BYTES = 4 * 2**20
 
 Stream = IO[bytes] | io.BufferedIOBase
+
+
+def read_npy_header(stream: Stream) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)
 
 
 def map_values(path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
@@ -36,8 +43,8 @@ def unpack_values(stream: Stream, dtype: np.dtype, shape: tuple[int, ...]) -> np
         return np.frombuffer(buffer.getvalue(), dtype).reshape(shape)
     folder = tempfile.gettempdir()
     if size > (free := shutil.disk_usage(folder).free):
-        raise InputError(
-            f"data.source unpacks to {size / 2**30:,.1f} GiB, but {folder} has only "
+        raise unusable(
+            f"it unpacks to {size / 2**30:,.1f} GiB, but {folder} has only "
             f"{free / 2**30:,.1f} GiB free. Set TMPDIR to a larger disk, or store it uncompressed."
         )
     # The file has no name, so its space returns when the map goes, even after a kill.

@@ -10,21 +10,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from hdm_jax.data.images import decode
-from hdm_jax.data.pixels import Shape
-from hdm_jax.data.source import digest, sample_indices
+from hdm_jax.data.records import Records
+from hdm_jax.data.request import Request
 from hdm_jax.errors import InputError
 
 NAME = re.compile(r"(?P<family>[a-z][a-z0-9_]*)(/[\w.-]+)?(:[\d*]+\.[\d*]+\.[\d*]+)?")
 IMAGENET_ARCHIVES = ("ILSVRC2012_img_train.tar", "ILSVRC2012_img_val.tar")
 
 
-class TfdsImages:
+class TfdsImages(Records):
     """One split of a TFDS data set, prepared on first use."""
-
-    encoded = True
 
     def __init__(self, name: str, split: str, tfds_dir: Path | None, manual_dir: Path | None):
         import tensorflow_datasets as tfds
@@ -40,26 +35,23 @@ class TfdsImages:
         # Our decoder takes over, so that every source treats modes, rotation and size alike.
         self._records = _records(builder, split, {self._image_key: tfds.decode.SkipDecoding()})
         # TFDS gives the label -1 throughout a split whose labels are secret.
-        if self._label_key and self._record(0)[1] < 0:
+        if self._label_key and self.record(0)[1] < 0:
             self._label_key = None
         names = builder.info.features[self._label_key].names if self._label_key else ()
         self.class_names = tuple(names)
-        sample = map(self._record, sample_indices(len(self), len(self) * len(self._record(0)[0])))
-        self.fingerprint = digest(
-            [str(len(self)), *self.class_names], (b"%d:%b" % (y, x) for x, y in sample)
-        )
+        listing = [str(len(self)), *self.class_names]
+        self._settle(self._origin, Request(), listing, len(self) * len(self.record(0)[0]))
 
     def __len__(self) -> int:
         return len(self._records)
 
-    def read(self, index: int, shape: Shape) -> tuple[np.ndarray, int]:
-        contents, label = self._record(index)
-        return decode(contents, shape), label
+    def _identity(self, record: Any, label: int) -> bytes:
+        return b"%d:%b" % (label, record)
 
     def name(self, index: int) -> str:
         return f"{self._origin}[{index}]"
 
-    def _record(self, index: int) -> tuple[bytes, int]:
+    def record(self, index: int) -> tuple[bytes, int]:
         with self._lock:  # TFDS opens each shard on first use, and promises no thread safety.
             record = self._records[index]
         return record[self._image_key], int(record[self._label_key]) if self._label_key else 0

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator
@@ -12,19 +11,16 @@ import jax
 import numpy as np
 
 from hdm_jax.config.images import source_fields
-from hdm_jax.data import Dataset, open_dataset
-from hdm_jax.data.arrays import ImageArray
+from hdm_jax.data import Dataset, open_dataset, survey
+from hdm_jax.data.containers.memory import as_array, is_array
 from hdm_jax.data.dataset import reader_threads
-from hdm_jax.data.files import ImageFiles
-from hdm_jax.data.images import BadImageError
-from hdm_jax.data.lookup import open_source
 from hdm_jax.data.pixels import Shape
-from hdm_jax.data.source import sample_indices
 from hdm_jax.errors import InputError, check_integer
 from hdm_jax.model.params import ModelSpec, Params
 from hdm_jax.model.sampling import sample_batches
 from hdm_jax.pictures import to_bytes
 from hdm_jax.progress import progress_bar
+from hdm_jax.spelling import spell
 
 MAX_IMAGES = 2_000_000
 READ_AHEAD = 64
@@ -43,16 +39,17 @@ class ImageSet:
 
 
 def drawn_images(params: Params, key: jax.Array, num: int, **options: Any) -> ImageSet:
+    """`num` samples, or one for each label if `options`, as for `sample`, give labels."""
     check_integer("num", num, 1, MAX_IMAGES)
-    sample_batches(params, key, num, **options)  # Checks the options now, and draws nothing.
+    count = num if options.get("labels") is None else np.size(options["labels"])
+    sample_batches(params, key, count, **options)  # Checks the options now, and draws nothing.
 
     def read() -> Iterator[np.ndarray]:
-        for batch in sample_batches(params, key, num, progress=False, **options):
+        for batch in sample_batches(params, key, count, progress=False, **options):
             if not np.isfinite(batch).all():
                 raise InputError("The model drew NaN pixels. Check its weights and its gain.")
             yield from to_bytes(batch)
 
-    count = num if options.get("labels") is None else np.size(options["labels"])
     return ImageSet(count, params.image_shape, read)
 
 
@@ -77,7 +74,7 @@ def stored_images(dataset: Dataset, num: int | None = None, seed: int = 0) -> Im
 
 def compared_shape(images: ImageSet) -> Shape:
     """One channel if all the images are grey, since `.npz` batches keep even those as RGB."""
-    is_grey = all((image == image[..., :1]).all() for image in images)
+    is_grey = images.shape[2] == 3 and all((image == image[..., :1]).all() for image in images)
     return (*images.shape[:2], 1) if is_grey else images.shape
 
 
@@ -98,32 +95,28 @@ def spooled(images: ImageSet, description: str, progress: bool) -> np.ndarray:
 
 
 def open_images(
-    source: Any, shape: Shape | None = None, split: str = "train", **fields: Any
+    source: Any, shape: tuple[int, ...] | None = None, split: str = "train", **fields: Any
 ) -> Dataset:
-    """An array, or anything that `data.source` takes. Without a `shape`, images keep their own.
+    """Anything that `open_dataset` takes. Images keep their own value of what `shape` leaves out.
 
     Args:
       split: "train", "held_out", or one of the source's own splits.
       **fields: Other `data.*` fields, such as `held_out`.
     """
-    if isinstance(source, str | os.PathLike):
-        _check_spelling(split)
-        shape = shape or _own_shape(source, fields.get("value_range"))
-        choice: dict[str, Any] = {"part" if split == "held_out" else "split": split}
-        return open_dataset(source, shape, **choice, **fields)
-    if split != "train" or fields:
-        raise InputError(
-            "An array has no splits, subsets or value range. Give the images that you mean, as "
-            "uint8 or as floats in [0, 1]."
-        )
-    array = np.asarray(source)
-    if array.dtype.kind == "f" and array.size and not (array.min() >= 0 and array.max() <= 1):
-        raise InputError(
-            f"Expected uint8 images, or finite floats in [0, 1]; got values from {array.min():.4g} "
-            f"to {array.max():.4g}."
-        )
-    images = ImageArray("the input", array, None, (0, 255) if array.dtype == np.uint8 else None)
-    return Dataset(images, shape or (*images.size(0), 3))
+    _check_spelling(split)
+    fields["part" if split == "held_out" else "split"] = split
+    if is_array(source) and not fields.get("value_range"):
+        source = as_array(source)
+        fields["value_range"] = _array_range(source)
+    if shape is None or len(shape) == 2:
+        found = survey(source, **fields)
+        if not (shape or found.has_one_size):
+            raise InputError(
+                f"The images of {spell('data.source')} have no single size. Give one to fit them "
+                f"to, as {spell('shape')}."
+            )
+        shape = (*(shape or found.size), 3 if found.channels == 1 else found.channels)
+    return open_dataset(source, shape, **fields)  # type: ignore[arg-type]
 
 
 def model_data(spec: ModelSpec, split: str, **changes: Any) -> Dataset:
@@ -135,19 +128,6 @@ def model_data(spec: ModelSpec, split: str, **changes: Any) -> Dataset:
     else:
         fields |= {"split": split, "subset": None, "held_out": 0}
     return open_dataset(shape=spec.image_shape, **(fields | changes))
-
-
-def given_as(flag: str, range_flag: str) -> contextlib.AbstractContextManager[None]:
-    """Rewords the data readers' errors, which speak of config fields, for a source from `flag`."""
-    field = r"(?:--config\.)?data\."
-    return reworded(
-        {
-            field + "source": flag,
-            field + r'value_range="\((\S+), (\S+)\)"': rf"{range_flag} \1 \2",
-            field + "value_range": range_flag,
-            field + "(held_out|subset|split)": r"--\1",
-        }
-    )
 
 
 @contextlib.contextmanager
@@ -164,17 +144,14 @@ def reworded(replacements: dict[str, str]) -> Iterator[None]:
 
 def _check_spelling(split: str) -> None:
     if split != "held_out" and re.sub("[^a-z]", "", split.lower()) in ("heldout", "holdout"):
-        raise InputError(f"--split is {split!r}. Did you mean 'held_out'?")
+        raise InputError(f"{spell('data.split')} is {split!r}. Did you mean 'held_out'?")
 
 
-def _own_shape(source: Any, value_range: Any) -> Shape:
-    opened, sizes = open_source(source, "train", value_range, None, None), set()
-    if isinstance(opened, ImageArray | ImageFiles):
-        for index in sample_indices(len(opened), 0):
-            with contextlib.suppress(BadImageError):
-                sizes.add(opened.size(index))
-    if len(sizes) != 1:
+def _array_range(array: np.ndarray) -> tuple[int, int] | None:
+    """Arrays are taken as models give and take them, so that nothing depends on their values."""
+    if array.dtype.kind == "f" and array.size and not (array.min() >= 0 and array.max() <= 1):
         raise InputError(
-            f"The images of {source} have no single size. Give one to fit them to, as --image_size."
+            f"Expected uint8 images, or finite floats in [0, 1]; got values from {array.min():.4g} "
+            f"to {array.max():.4g}. For others, give {spell('data.value_range')}."
         )
-    return (*sizes.pop(), 3)
+    return (0, 255) if array.dtype == np.uint8 else None

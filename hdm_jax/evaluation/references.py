@@ -37,12 +37,7 @@ class Reference:
     def stored_for(self, network: FeatureNetwork) -> StoredStatistics | None:
         stored = self.stored
         if stored and not stored.fits(network) and not self.images:
-            raise InputError(
-                f"{stored.path} holds {len(stored.statistics.mu)} statistics of {stored.features}, "
-                f"which do not match the {network.dimensions} features of {network.name}. Give "
-                "--features that match, or the images themselves as --reference. Statistics are "
-                "taken to be Inception's unless the file names their network in `features`."
-            )
+            raise InputError(stored.misfit(network))
         return stored if stored and stored.fits(network) else None
 
     def features(self, network: FeatureNetwork, progress: bool) -> np.ndarray:
@@ -62,7 +57,7 @@ class Reference:
 
 def open_reference(source: Any, shape: Shape, num: int, split: str, **fields: Any) -> Reference:
     stored = read_statistics(source)
-    if stored and (split != "train" or fields):
+    if stored and (split != "train" or fields.keys() - {"colour_profiles"}):
         raise InputError(f"The statistics in {stored.path} cannot be split. Give the images.")
     if stored and not stored.has_images:
         return Reference(None, stored)

@@ -28,8 +28,11 @@ class Score:
     """One result, with what it was measured on.
 
     Attributes:
+      metric: Its name, such as "FID".
+      value: The score.
       features: The feature network's name, if one was used.
       count: The number of images scored.
+      reference_count: The number that they were compared with, if it is known.
       deviation: Between subsets, or for the ELBO the standard error of its mean.
     """
 
@@ -47,7 +50,10 @@ def feature_scores(
     reference: Reference,
     metrics: Collection[str],
     progress: bool = False,
+    are_pictures: bool = True,
 ) -> Iterator[Score]:
+    """`are_pictures` is false for channels that are neither grey nor colour."""
+
     def score(
         metric: str,
         value: float,
@@ -55,7 +61,7 @@ def feature_scores(
         *,
         counts: tuple[int, int | None],
     ) -> Score:
-        name = _STANDARD_NAMES.get((network.name, metric), metric)
+        name = _STANDARD_NAMES.get((network.name, metric), metric) if are_pictures else metric
         return Score(name, value, network.name, *counts, deviation)
 
     real = functools.cache(lambda: reference.features(network, progress))

@@ -71,7 +71,7 @@ def test_resized_arrays_stay_in_range(open_array):
     ],
 )
 def test_ambiguous_range_is_asked_for(open_array, array, value_range):
-    with pytest.raises(InputError, match=r"values from .* ambiguous.*--config\.data\.value_range"):
+    with pytest.raises(InputError, match=r"values from .* ambiguous.*data\.value_range"):
         open_array(array, (6, 7, 1))
     low, high = value_range
     images = stacked(open_array(array, (6, 7, 1), value_range=value_range))
@@ -88,7 +88,7 @@ def test_values_outside_the_given_range_are_clipped_with_a_warning(open_array, c
     ("array", "message"),
     [
         (np.zeros((5, 64), np.uint8), r"shape \(5, 64\)\. Save real numbers as"),
-        (np.zeros((5, 8, 8, 8), np.uint8), "1 to 4 channels"),
+        (np.zeros((5, 8, 8, 8), np.uint8), r"cannot be made into 1; set data\.channels=8"),
         (np.zeros((5, 8, 8), complex), "real numbers"),
         (np.zeros((0, 8, 8), np.uint8), "which is empty"),
         (np.array([None]), "pickled Python objects, which are never loaded"),

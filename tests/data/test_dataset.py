@@ -55,7 +55,7 @@ def test_held_out_without_a_subset(numbered):
         ({"held_out": 10}, r"data\.held_out.* from 0 to 9"),
         ({"subset_seed": -1}, r"data\.subset_seed"),
         ({"part": "test"}, "part must be one of train, held_out"),
-        ({"part": "held_out"}, r"--config\.data\.held_out=COUNT"),
+        ({"part": "held_out"}, r"data\.held_out=COUNT"),
         ({"split": "test"}, "has no splits"),
         ({"value_range": 255}, r"data\.value_range must be \(low, high\)"),
         ({"value_range": (1, 1)}, r"high end of data\.value_range"),
@@ -70,9 +70,7 @@ def test_bad_settings(numbered, options, message):
 @pytest.mark.parametrize("source", ["photos", "./photos", "my/photos", "a.zip", "~nobody_at_all/x"])
 def test_missing_source(source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(
-        FileNotFoundError, match=r"does not exist\. Set --config\.data\.source=PATH"
-    ):
+    with pytest.raises(FileNotFoundError, match=r"does not exist\. Set data\.source=PATH"):
         open_dataset(source, SHAPE)
 
 
@@ -83,7 +81,7 @@ def test_unusable_source(tmp_path, flat_image):
     with pytest.raises(InputError, match=r"one\.png is not a data set"):
         open_dataset(tmp_path / "one.png", SHAPE)
     for source in ("", None):
-        with pytest.raises(InputError, match=r"data\.source must be a name or path"):
+        with pytest.raises(InputError, match=r"data\.source must be a name or a path"):
             open_dataset(source, SHAPE)
 
 

@@ -77,7 +77,7 @@ def test_sixteen_bit_colour_is_rescaled(path, raw_png):
 
 def test_floats_of_unknown_range_are_refused_not_clipped(path, flat_image):
     path.write_bytes(flat_image(200.0, "F", format="TIFF"))
-    with pytest.raises(InputError, match="outside 0 to 1; save it with 8 or 16 bits"):
+    with pytest.raises(InputError, match=r"as in value_range=\(0, 255\)"):
         read_image(path, (4, 4, 1))
 
 
@@ -213,7 +213,7 @@ def test_disk_fault_is_not_blamed_on_the_image(path, flat_image, monkeypatch):
         (4, r"must be \(height, width, channels\)"),
         ((0, 4, 3), "height .* at least 1"),
         ((4, 2.5, 3), "width .* whole number"),
-        ((4, 4, 4), r"data\.channels\) must be 1 or 3"),
+        ((4, 4, 0), r"data\.channels\) must be a whole number from 1 to 1024"),
         ((10**5, 10**5, 1), "past the limit"),
     ],
 )

@@ -43,8 +43,9 @@ def write_folder(folder, images):
 
 def test_arrays_folders_and_npz_files_score_alike(tmp_path):
     np.savez(tmp_path / "a.npz", A)
-    for subject in (A, A / 255, write_folder(tmp_path / "a", A), tmp_path / "a.npz"):
-        (score,) = evaluate(subject, B, CORNER, "frechet")
+    in_memory = A, A / 255, (A, [1] * 24), [{"image": Image.fromarray(image)} for image in A]
+    for subject in (*in_memory, write_folder(tmp_path / "a", A), tmp_path / "a.npz"):
+        (score,) = evaluate(subject, list(zip(B, range(24), strict=True)), CORNER, "frechet")
         assert score.value == pytest.approx(DISTANCE, rel=1e-5)
         assert (score.features, score.count, score.reference_count) == ("corner", 24, 24)
 
@@ -95,7 +96,7 @@ def test_saved_files_have_guided_diffusions_layout_and_serve_as_references(tmp_p
         evaluate(A, statistics, dataclasses.replace(CORNER, name="inception", checksum="i"))
     renamed = dataclasses.replace(CORNER, name="the same weights")
     assert evaluate(A, statistics, renamed, "frechet")[0].value == score.value
-    with pytest.raises(InputError, match="kernel needs images as --reference"):
+    with pytest.raises(InputError, match="kernel needs images as reference"):
         evaluate(A, statistics, CORNER, "kernel")
 
 
@@ -142,7 +143,8 @@ def test_held_out_images_are_not_training_images():
         (A, {"metrics": "fid"}, "must be one of frechet"),
         (A, {"metrics": "elbo"}, "elbo needs a model"),
         (A, {"steps": 5}, "only a model is sampled"),
-        (A, {"split": "held_out"}, "An array has no splits"),
+        (A, {"data": {"hold_out": 1}}, "Did you mean 'held_out'"),
+        (A, {"split": "held_out"}, r"Set some aside with data\.held_out"),
     ],
 )
 def test_bad_input_is_refused(subject, options, message):
@@ -152,6 +154,6 @@ def test_bad_input_is_refused(subject, options, message):
 
 def test_images_of_mixed_sizes_need_a_size(tmp_path):
     folder = write_folder(tmp_path / "mixed", [*A, A[0, :5]])
-    with pytest.raises(InputError, match="--image_size"):
+    with pytest.raises(InputError, match=r"no single size.* as shape"):
         evaluate(folder, B, CORNER)
     assert evaluate(folder, B, CORNER, "frechet", shape=(8, 8, 3))[0].count == 25

@@ -11,6 +11,7 @@ import numpy as np
 
 from hdm_jax import devices
 from hdm_jax.errors import InputError
+from hdm_jax.pictures import displayed
 from hdm_jax.progress import progress_bar
 
 CPU_BATCH, ACCELERATOR_BATCH = 4, 64  # images a device
@@ -18,7 +19,9 @@ CPU_BATCH, ACCELERATOR_BATCH = 4, 64  # images a device
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FeatureNetwork:
-    """Call it on `(count, height, width, 1 or 3)` uint8 images for `(count, dimensions)` features.
+    """Call it on `(count, height, width, channels)` uint8 images for `(count, dimensions)`.
+
+    Images with neither 1 nor 3 channels are seen as `image_grid` shows them, in grey panels.
 
     Attributes:
       name: Recorded with every score.
@@ -38,9 +41,9 @@ class FeatureNetwork:
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
         images = np.asarray(images)
-        if images.dtype != np.uint8 or images.ndim != 4 or images.shape[3] not in (1, 3):
+        if images.dtype != np.uint8 or images.ndim != 4:
             raise InputError(
-                "Expected uint8 images of shape (count, height, width, 1 or 3); got "
+                "Expected uint8 images of shape (count, height, width, channels); got "
                 f"{images.dtype} of shape {images.shape}."
             )
         return self.extract(images, len(images), progress=False)
@@ -53,7 +56,7 @@ class FeatureNetwork:
         weights = devices.place(self.weights, devices.replicated(mesh))
         features, batch = np.empty((count, self.dimensions), np.float32), []
         with progress_bar(progress, total=count, desc=self.name, unit="image") as bar:
-            for done, image in enumerate(images, 1):
+            for done, image in enumerate(map(displayed, images), 1):
                 batch.append(self.prepare(np.broadcast_to(image, (*image.shape[:2], 3))))
                 if len(batch) == size or done == count:
                     padded = np.stack(batch + batch[-1:] * (size - len(batch)))

@@ -1,0 +1,49 @@
+"""The `data` command."""
+
+import argparse
+import re
+from typing import Any
+
+RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("BLACK", "WHITE")}
+READING_FLAGS = ("value_range", "images_from", "labels_from", "colour_profiles")
+_FIELD_FLAGS = ("split", "tfds_dir", "manual_dir", *READING_FLAGS)
+_FLAG_OF = {f"data.{name}": name for name in ("image_size", "channels", *_FIELD_FLAGS)}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="anything that --config.data.source takes")
+    add("--out", help="a new PNG file for the grid (default: data_000.png, or the next number)")
+    add("--check_all", action="store_true", help="look for bad images in all, not in a sample")
+    add("--image_size", type=image_size, help="32, or 48x64 (default: their own, up to 256)")
+    add("--channels", type=int, help="1 for grey, 3 for colour, or any (default: their own)")
+    add("--split", help="the source's own split, or all (default: train)")
+    add_reading_flags(parser)
+    add("--tfds_dir", help="where TFDS keeps prepared data")
+    add("--manual_dir", help="where TFDS finds archives that were downloaded by hand")
+
+
+def add_reading_flags(parser: Any) -> None:
+    add = parser.add_argument
+    add("--value_range", help="the stored values, if they are ambiguous", **RANGE)
+    add("--images_from", metavar="NAME", help="the column or array of images, or pictures")
+    add("--labels_from", metavar="NAME", help="the column or array of labels, folders, or none")
+    add(
+        "--colour_profiles",
+        type=_truth,
+        metavar="True|False",
+        help="whether to convert embedded profiles to sRGB (default: True)",
+    )
+
+
+def image_size(text: str) -> tuple[int, int]:
+    sides = re.fullmatch(r"(\d+)(?:[x×](\d+))?", text.strip().lower())
+    if not sides:
+        raise argparse.ArgumentTypeError(f"give a side, or HEIGHTxWIDTH; got {text!r}")
+    return int(sides[1]), int(sides[2] or sides[1])
+
+
+def _truth(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"give True or False; got {text!r}")
+    return text.lower() == "true"
