@@ -4,6 +4,7 @@ import contextlib
 import errno
 import logging
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,9 @@ import filelock
 from hdm_jax import devices
 from hdm_jax.errors import InputError
 from hdm_jax.spelling import spell
+
+if sys.platform != "win32":
+    import fcntl
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +54,19 @@ def locked(workdir: Path, holder: str) -> Iterator[None]:
         yield
 
 
+def has_locks(folder: Path) -> bool:
+    """Whether both kinds of file lock work in `folder`."""
+    if sys.platform == "win32":
+        return True
+    try:
+        for lock in (fcntl.flock, fcntl.lockf):
+            with tempfile.NamedTemporaryFile(prefix=".lock-", dir=folder) as file:
+                lock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
 @contextlib.contextmanager
 def _lock(path: Path) -> Iterator[None]:
     if sys.platform == "win32":
@@ -60,8 +77,6 @@ def _lock(path: Path) -> Iterator[None]:
         with lock:
             yield
         return
-    import fcntl
-
     # filelock would hide why this fails: its versions time out, or fall back to a marker file.
     with path.open("ab") as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

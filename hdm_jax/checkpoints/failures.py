@@ -20,12 +20,13 @@ SECONDS_BEFORE_RETRIES = (0.1, 0.5, 2, 8)
 # These say what the folder holds, and not how the file system is doing.
 _ABOUT_CONTENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 _FORBIDDEN = (errno.EACCES, errno.EPERM, errno.EROFS)
-_UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EXDEV, errno.ENOLCK)
+_UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EXDEV)
 _REMEDIES = {
     (errno.ENOSPC,): "Free some disk space",
     (errno.EDQUOT,): "Free some of your quota",
     (errno.EFBIG,): "Raise the limit on a file's size (ulimit -f)",
     (errno.EMFILE, errno.ENFILE): "Raise the limit on open files (ulimit -n)",
+    (errno.ENOLCK,): "Mount the file system with locks",
     _FORBIDDEN: "Check the folder's permissions, and how it is mounted",
     _UNSUPPORTED: "Use a file system that can rename files and append to them",
 }

@@ -16,9 +16,11 @@ from hdm_jax.checkpoints import folders
 from hdm_jax.checkpoints.description import Description
 from hdm_jax.checkpoints.failures import DamageError, read_on_every_host, write_failure
 from hdm_jax.checkpoints.folders import FOLDER, saved_steps, step_folder
+from hdm_jax.checkpoints.lock_files import using_lock_files
 from hdm_jax.checkpoints.trees import by_path, check_fit, checksum, path_name, rebuilt, storable
 from hdm_jax.devices import is_first_host
 from hdm_jax.errors import InputError
+from hdm_jax.locking import has_locks
 from hdm_jax.spelling import spell
 
 logger = logging.getLogger(__name__)
@@ -84,15 +86,11 @@ class Saver:
         self._awaited: Path | None = None
         steps = saved_steps(workdir)
         self._latest = step if step in steps else None
-        if not is_first_host():
-            return
-        with self._writing():
-            (self._workdir / FOLDER).mkdir(exist_ok=True)
-            folders.settle(self._workdir)
-            for later in [later for later in steps if later > step]:
-                reason = "damaged" if at_most is None or later <= at_most else "superseded"
-                aside = folders.set_aside(step_folder(self._workdir, later), reason)
-                logger.info(f"The {reason} checkpoint of step {later:,} is now in {aside}.")
+        if is_first_host():
+            self._clear_the_way([later for later in steps if later > step], at_most)
+        self._settings = contextlib.ExitStack()
+        if not has_locks(self._workdir):
+            self._settings.enter_context(using_lock_files())
 
     def save(self, step: int, trees: Trees, keep: bool = False) -> None:
         """Returns once the arrays are copied, and may be donated.
@@ -120,9 +118,18 @@ class Saver:
 
     def close(self) -> None:
         """Waits for the last write."""
-        with self._writing():
+        with self._settings, self._writing():
             self._checkpointer.close()
             self._tidy()
+
+    def _clear_the_way(self, later_steps: list[int], at_most: int | None) -> None:
+        with self._writing():
+            (self._workdir / FOLDER).mkdir(exist_ok=True)
+            folders.settle(self._workdir)
+            for later in later_steps:
+                reason = "damaged" if at_most is None or later <= at_most else "superseded"
+                aside = folders.set_aside(step_folder(self._workdir, later), reason)
+                logger.info(f"The {reason} checkpoint of step {later:,} is now in {aside}.")
 
     def _items(self, trees: Trees) -> Any:
         # Orbax refuses a tree without arrays, so only its checksum, None, records it.

@@ -1,8 +1,13 @@
 """Real processes: killed, stopped, short of disk, and joined over loopback."""
 
+import contextlib
+import shutil
 import signal
 import socket
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import orbax.checkpoint as ocp
@@ -32,12 +37,30 @@ def saved_state(workdir):
         return flat([reader.restore(path / name) for name in ("ema", "training")])
 
 
+def is_saving(workdir, after):
+    """Whether some of the arrays of a checkpoint are written, with a whole one past `after`."""
+    steps = saved_steps(workdir)
+    with contextlib.suppress(FileNotFoundError):  # Pruning goes on meanwhile.
+        return steps and steps[-1] > after and any(workdir.glob(f"ckpt/{steps[-1] + 10}/*/*"))
+
+
+@pytest.fixture
+def bucket(tmp_path):
+    """The library that makes a process's file system behave like a mounted bucket."""
+    if sys.platform != "linux" or not shutil.which("cc"):
+        pytest.skip("needs Linux and a C compiler")
+    source, library = Path(__file__).with_name("bucket.c"), tmp_path / "bucket.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source, "-ldl"], check=True)
+    return str(library)
+
+
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
-def test_kills_and_signals_leave_the_run_bit_identical(tmp_path):
+def test_kills_and_signals_leave_the_run_bit_identical(tmp_path, monkeypatch, bucket):
     workdir = tmp_path / "broken"
     config = config_flag(tmp_path, steps=10**6, checkpoint_every=10, log_every=1)
 
-    def interrupt(number, when):
+    def interrupt(number, when, preloaded):
+        monkeypatch.setenv("LD_PRELOAD", preloaded)
         with start(config, f"--workdir={workdir}") as process:
             try:
                 wait_for(when, process)
@@ -46,10 +69,14 @@ def test_kills_and_signals_leave_the_run_bit_identical(tmp_path):
             return finish(process, -number if number == signal.SIGKILL else 128 + number)
 
     # Killed while it writes a checkpoint, with its log ahead of the last complete one.
-    interrupt(signal.SIGKILL, lambda: saved_steps(workdir) and any(workdir.glob("ckpt/*tmp*")))
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for preloaded in ("", bucket):
+        last = max(saved_steps(workdir), default=0)
+        interrupt(signal.SIGKILL, lambda last=last: is_saving(workdir, last), preloaded)
+    for number, preloaded in ((signal.SIGTERM, bucket), (signal.SIGINT, "")):
         further = rows(workdir)[-1]["step"] + 2
-        output = interrupt(number, lambda further=further: has_logged(workdir, further))
+        output = interrupt(number, lambda further=further: has_logged(workdir, further), preloaded)
+        assert ("has no locks" in output) == bool(preloaded)
+        assert len(saved_steps(workdir)) == tiny_config().train.keep_checkpoints
         assert "Resuming from step" in output
         assert f"saved at step {saved_steps(workdir)[-1]:,}" in output
         assert saved_steps(workdir)[-1] == rows(workdir)[-1]["step"]
@@ -72,7 +99,7 @@ def test_a_failed_write_leaves_earlier_checkpoints_intact(trained, workdir, tmp_
     )
     config = config_flag(tmp_path, steps=20, keep_checkpoints=1)
     output = finish(start(config, f"--workdir={workdir}", program=("-c", limited)), status=1)
-    assert "Could not write a checkpoint" in output
+    assert "Could not write a checkpoint" in output and "File too large" in output
     assert saved_steps(workdir) == [4, 6]
     np.testing.assert_array_equal(flat(load(workdir)), flat(trained[1]))
 
