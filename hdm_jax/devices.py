@@ -104,6 +104,10 @@ def from_every_host(value: Any) -> np.ndarray:
     return multihost_utils.process_allgather(np.asarray(value))
 
 
+def wait_for_every_host() -> None:
+    from_every_host(0)
+
+
 def is_first_host() -> bool:
     """The first host writes the files."""
     return jax.process_index() == 0
