@@ -10,16 +10,20 @@ import jax
 from tqdm import tqdm
 
 from hdm_jax.cli import flags, runtime
+from hdm_jax.config.parts import Parts
 from hdm_jax.errors import InputError
-from hdm_jax.spelling import on_command_line
+from hdm_jax.spelling import known_as, on_command_line
 from hdm_jax.training.guards import Interrupted
+
+# Commands take these from the file that --config names.
+_PARTS = {name: f"parts.{name} in the --config file" for name in Parts._fields}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = flags.parse(sys.argv[1:] if argv is None else argv)
     _show_messages()
     try:
-        with on_command_line(flags.names(args)):
+        with on_command_line(flags.names(args)), known_as(_PARTS):
             runtime.configure(args)
             args.run(args)
     except (InputError, OSError, FloatingPointError) as error:

@@ -96,7 +96,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         _add_shared_flags(added, workdir)
         return added
 
-    command("train", training.train_command, epilog=_config_fields())
+    training.add_flags(command("train", training.train_command, epilog=_config_fields()))
     drawing.add_flags(command("sample", drawing.sample_command))
     editing.add_flags(command("edit", editing.edit_command))
     evaluating.add_flags(command("evaluate", evaluating.evaluate_command))

@@ -1,14 +1,19 @@
 """The `train` command."""
 
 import argparse
+from typing import Any
 
 from ml_collections import ConfigDict
 
 from hdm_jax import checkpoints, devices
 from hdm_jax.cli import paths
 from hdm_jax.config import load_config, override, shipped_configs
+from hdm_jax.config.parts import given_parts
 from hdm_jax.errors import InputError
+from hdm_jax.evaluation.watching import FEATURES, NUM, watch_frechet
+from hdm_jax.spelling import known_as
 from hdm_jax.training import logs, train
+from hdm_jax.training.callbacks import checked_callbacks
 
 _OUTPUTS = {
     "Config": logs.CONFIG,
@@ -21,10 +26,21 @@ _OUTPUTS = {
 }
 
 
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a Fréchet distance while training").add_argument
+    add("--frechet_every", type=int, metavar="STEPS", help="log one at this interval")
+    add("--features", default=FEATURES, help=f"its network, as for evaluate (default: {FEATURES})")
+    add("--num", type=int, default=NUM, help=f"images to draw for it (default: {NUM})")
+
+
 def train_command(args: argparse.Namespace) -> None:
     """Train a model, or resume the run in the work folder."""
     config, workdir = given_config(args), paths.workdir(args)
-    train(config, workdir)
+    callbacks = checked_callbacks(given_parts(config).callback)
+    if args.frechet_every is not None:
+        with known_as({"every": "frechet_every"}):
+            callbacks.insert(0, watch_frechet(args.frechet_every, args.features, args.num))
+    train(config, workdir, callback=callbacks)
     if devices.is_first_host():
         print(f"Trained to step {checkpoints.saved_steps(workdir)[-1]:,}.")
         for label, name in _OUTPUTS.items():
@@ -39,3 +55,8 @@ def given_config(args: argparse.Namespace) -> ConfigDict:
     for name, text in args.overrides:
         override(config, name, text)
     return config
+
+
+def given_network(args: argparse.Namespace) -> Any:
+    """The user's own network, if `--config` names a file that supplies one."""
+    return given_parts(load_config(args.config)).network if args.config else None

@@ -2,7 +2,7 @@
 
 from hdm_jax.config.defaults import changed_fields, default_config, flatten, image_shape
 from hdm_jax.config.files import load_config, override, shipped_configs
-from hdm_jax.config.validation import resolve
+from hdm_jax.config.validation import replaced, resolve
 
 __all__ = [
     "changed_fields",
@@ -11,6 +11,7 @@ __all__ = [
     "image_shape",
     "load_config",
     "override",
+    "replaced",
     "resolve",
     "shipped_configs",
 ]

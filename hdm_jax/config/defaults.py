@@ -6,6 +6,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hdm_jax.config.images import DATA_DEFAULTS
+from hdm_jax.config.networks import MODEL_DEFAULTS
 
 DEFAULTS: dict[str, Any] = {
     "seed": 0,
@@ -18,26 +19,29 @@ DEFAULTS: dict[str, Any] = {
         "max_gain": None,
         "random_basis": False,
     },
-    "diffusion": {"num_steps": 1000, "schedule": "linear", "beta_start": 1e-4, "beta_end": 0.02},
-    "model": {
-        "channels": 128,
-        "multipliers": (1, 2, 2, 2),
-        "blocks": 2,
-        "attention_levels": (1,),
-        "heads": 1,
-        "groups": 32,
-        "dropout": 0.1,
-        "conditional": False,
-        "dtype": "float32",
-        "remat": False,
-        "cudnn_attention": False,
+    "diffusion": {
+        "num_steps": 1000,
+        "schedule": "linear",
+        "beta_start": 1e-4,
+        "beta_end": 0.02,
+        "preconditioning": "noise",
+        "kappa": 2.0,
     },
+    "model": MODEL_DEFAULTS,
     "train": {
         "steps": 800_000,
         "batch_size": 128,
         "loss": "simple",
+        "noise_levels": "uniform",
+        "noise_mean": None,
+        "noise_spread": 1.3,
+        "crop": 1.0,
+        "optimiser": "adam",
         "learning_rate": 2e-4,
+        "beta2": 0.999,
+        "weight_decay": 0.0,
         "warmup_steps": 5000,
+        "final_decay": 0.0,
         "clip_norm": 1.0,
         "ema_decay": 0.9999,
         "label_dropout": 0.1,
@@ -46,6 +50,8 @@ DEFAULTS: dict[str, Any] = {
         "shard_weights": False,
         "init_from": None,
         "log_every": 100,
+        "validate_every": 0,
+        "validation_images": 128,
         "checkpoint_every": 5000,
         "keep_checkpoints": 3,
         "sample_every": 10_000,
@@ -58,24 +64,40 @@ DEFAULTS: dict[str, Any] = {
         "guidance": 2.0,
         "guidance_interval": None,
     },
+    "custom": {},
 }
 
 
 def default_config() -> ConfigDict:
-    """A new config holding the defaults. Names and values are checked when it is used."""
+    """A new config holding the defaults. Names and values are checked when it is used.
+
+    Returns:
+      A config with two empty sections: `custom`, for fields of your own, and `parts`, for the
+      objects that `train` also takes as arguments.
+
+    Example:
+      >>> config = default_config()
+      >>> config.heat.K, config.custom.width = 0.05, 64
+      >>> config.heat.theta
+      0.5
+    """
     # Several fields take more than one type, such as a side or a pair for the image size.
     config = ConfigDict(type_safe=False)
-    for name, value in DEFAULTS.items():
+    for name, value in (DEFAULTS | {"parts": {}}).items():
         config[name] = ConfigDict(value, type_safe=False) if isinstance(value, dict) else value
     return config
 
 
 def flatten(config: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
-    """Every field under its dotted name, such as "heat.K"."""
+    """Every field under its dotted name, such as "heat.K". The `parts` are not fields."""
+    return _dotted({name: value for name, value in config.items() if name != "parts"})
+
+
+def _dotted(section: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
     fields: dict[str, Any] = {}
-    for name, value in config.items():
+    for name, value in section.items():
         if isinstance(value, Mapping | ConfigDict):
-            fields |= {f"{name}.{inner}": field for inner, field in flatten(value).items()}
+            fields |= {f"{name}.{inner}": field for inner, field in _dotted(value).items()}
         else:
             fields[name] = value
     return fields
@@ -84,9 +106,9 @@ def flatten(config: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
 def changed_fields(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, str]:
     """A line for each field that differs between two flattened configs."""
     return {
-        name: f"{name}: was {before[name]!r}, now {value!r}"
-        for name, value in after.items()
-        if value != before[name]
+        name: f"{name}: was {before.get(name)!r}, now {after.get(name)!r}"
+        for name in {**after, **before}
+        if after.get(name) != before.get(name)
     }
 
 

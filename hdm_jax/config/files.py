@@ -6,6 +6,7 @@ import json
 import os
 import re
 import runpy
+import sys
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from hdm_jax.config.defaults import flatten
 from hdm_jax.config.validation import FIELDS, PATH_FIELDS, check_field, complete
 from hdm_jax.errors import InputError, suggestion
 
@@ -29,8 +31,15 @@ def shipped_configs() -> dict[str, Path]:
 def load_config(name: str | os.PathLike[str]) -> ConfigDict:
     """A shipped config by name, a Python file with `get_config()`, or a run's `config.json`.
 
-    >>> load_config("digits").data.image_size
-    8
+    Args:
+      name: The name or the path. A Python file is run, so open only those that you trust.
+
+    Returns:
+      A config to change and pass to `train`, with defaults for the fields that the file lacks.
+
+    Example:
+      >>> load_config("digits").data.image_size
+      8
     """
     shipped = shipped_configs()
     path = shipped.get(os.fspath(name), Path(name).expanduser())
@@ -54,21 +63,28 @@ def load_config(name: str | os.PathLike[str]) -> ConfigDict:
 
 def override(config: ConfigDict, name: str, text: str) -> None:
     """Sets a field from a flag's text, as in `--config.model.multipliers=1,2,2`."""
-    check_field(name)
-    config.update_from_flattened_dict({name: _parse(name, text)})
+    own = {field: value for field, value in flatten(config).items() if field.startswith("custom.")}
+    defaults = FIELDS | own
+    check_field(name, defaults)
+    config.update_from_flattened_dict({name: _parse(name, text, defaults[name])})
 
 
 def _run(path: Path) -> Any:
     if path.read_bytes().startswith((b"\xff\xfe", b"\xfe\xff")):
         raise InputError("it is saved as UTF-16. Save it as UTF-8.")
-    get_config = runpy.run_path(str(path)).get("get_config")
-    if get_config is None:
-        raise InputError("it must define get_config().")
-    return get_config()
+    folder = str(path.resolve().parent)
+    sys.path.append(folder)  # Like a script, it may import a network from the file beside it.
+    try:
+        get_config = runpy.run_path(str(path)).get("get_config")
+        if get_config is None:
+            raise InputError("it must define get_config().")
+        return get_config()
+    finally:
+        sys.path.remove(folder)
 
 
-def _parse(name: str, text: str) -> Any:
-    default, word = FIELDS[name], text.strip().lower()
+def _parse(name: str, text: str, default: Any) -> Any:
+    word = text.strip().lower()
     if isinstance(default, str) or (name in PATH_FIELDS and word != "none"):
         return text
     if word in _WORDS:

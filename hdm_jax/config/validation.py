@@ -3,20 +3,40 @@
 The heat, diffusion, sampler and data source settings are checked by the code that uses them.
 """
 
+import functools
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict, FrozenConfigDict
 
 from hdm_jax.config.defaults import DEFAULTS, default_config, flatten, image_shape
-from hdm_jax.config.images import TEXT_FIELDS, check_images
+from hdm_jax.config.images import TEXT_FIELDS, check_images, check_text
+from hdm_jax.config.networks import DTYPES, check_network
+from hdm_jax.config.parts import given_parts
 from hdm_jax.errors import InputError, check_choice, check_integer, check_number, suggestion
+from hdm_jax.spelling import spell
 
 FIELDS = flatten(DEFAULTS)
 PATH_FIELDS = (*TEXT_FIELDS, "train.init_from")
 MAX_INT32 = 2**31 - 1
+MAX_LIST = 10_000
+
+AUTO = "auto"
+# These may be AUTO, to be fitted to the images and the hardware when a run starts.
+FITTED = (
+    *("data.image_size", "data.channels", "data.held_out"),
+    *("model.patch", "model.channels", "model.multipliers", "model.blocks"),
+    *("model.attention_levels", "model.heads", "model.groups", "model.dropout"),
+    *("model.conditional", "model.dtype"),
+    *("train.steps", "train.batch_size", "train.learning_rate", "train.crop", "train.ema_decay"),
+    *("train.validate_every", "train.checkpoint_every", "train.sample_every"),
+)
+# And these, to be fitted to the device's memory at each launch.
+BY_MEMORY = ("train.device_batch", "model.remat")
+_PARTS = {"data.source": "data", "model.network": "network", "train.optimiser": "optimiser"}
 
 _SMALLEST = {
     "seed": 0,
@@ -33,6 +53,21 @@ _SMALLEST = {
     "train.keep_checkpoints": 1,
     "train.sample_every": 0,
     "train.grid_images": 1,
+    "train.validate_every": 0,
+    "train.validation_images": 1,
+}
+_INTERVALS: dict[str, tuple[float, float, str]] = {
+    "diffusion.kappa": (0, 100, "(]"),
+    "train.noise_mean": (-10, 10, "[]"),
+    "train.noise_spread": (0, 10, "(]"),
+    "train.crop": (0.1, 1, "[]"),
+    "train.learning_rate": (0, math.inf, "()"),
+    "train.beta2": (0, 1, "[)"),
+    "train.weight_decay": (0, math.inf, "[)"),
+    "train.final_decay": (0, 1, "[)"),
+    "train.clip_norm": (0, math.inf, "()"),
+    "train.ema_decay": (0, 1, "[)"),
+    "train.label_dropout": (0, 1, "[)"),
 }
 
 
@@ -40,97 +75,115 @@ def resolve(config: Mapping[str, Any] | ConfigDict) -> FrozenConfigDict:
     """A checked, hashable copy of `config`, with defaults for the fields that it lacks."""
     if not isinstance(config, Mapping | ConfigDict):
         raise InputError(
-            f"Expected a config, as from load_config or default_config; got {config!r}."
+            f"Expected a config, as from load_config or default_config; got {config!r:.80}."
         )
     full = complete(config)
+    del full["parts"]
+    waiting = unsettled(full)
     for name, value in flatten(full).items():
-        if name in _SMALLEST:
-            check_integer(name, value, _SMALLEST[name])
-            check_integer(name, value, _SMALLEST[name], MAX_INT32)
-        elif isinstance(FIELDS[name], bool) and not isinstance(value, bool):
-            raise InputError(f"{name} must be True or False; got {value!r}.")
-        elif name in PATH_FIELDS and not (isinstance(value, str) or value is FIELDS[name]):
-            raise InputError(f"{name} must be a name or a path; got {value!r}.")
-    _check_network(full.model)
-    _check_images(full)
-    _check_training(full.train)
+        if name in FIELDS and not (name in (*FITTED, *BY_MEMORY) and value == AUTO):
+            _check_alone(name, value)
+    if not waiting:  # Otherwise they are checked once they have been chosen.
+        check_images(full.data)
+        check_network(full.model, image_shape(full)[:2])
+        _check_training(full)
     return FrozenConfigDict(full)
 
 
+def replaced(config: FrozenConfigDict, changes: Mapping[str, Any]) -> FrozenConfigDict:
+    """`config` with other values for some dotted fields."""
+    return resolve(flatten(config) | dict(changes)) if changes else config
+
+
+def unsettled(config: ConfigDict) -> list[str]:
+    """The fields that wait to be fitted to the images."""
+    return [name for name, value in flatten(config).items() if name in FITTED and value == AUTO]
+
+
 def complete(config: Mapping[str, Any] | ConfigDict) -> ConfigDict:
-    """The defaults, with the fields of `config` laid over them."""
+    """The defaults, with the fields and the parts of `config` laid over them."""
     full = default_config()
     for name, value in flatten(config).items():
-        check_field(name)
-        full.update_from_flattened_dict({name: _plain(value)})
+        if not name.startswith("custom."):
+            check_field(name)
+        *sections, last = name.split(".")
+        functools.reduce(_section, sections, full)[last] = _plain(name, value)
+    for name, part in given_parts(config)._asdict().items():
+        if part is not None:
+            full.parts[name] = part
     return full
 
 
-def check_field(name: str) -> None:
-    if name not in FIELDS:
+def check_field(name: str, fields: Collection[str] = FIELDS) -> None:
+    if name not in fields:
         section = name.partition(".")[0]
-        known = [field for field in FIELDS if field.startswith(f"{section}.")] or list(DEFAULTS)
+        known = [field for field in fields if field.startswith(f"{section}.")] or list(DEFAULTS)
         raise InputError(
-            f"Unknown config field {name!r}.{suggestion(name, FIELDS)} "
-            f"Valid here: {', '.join(known)}."
+            f"Unknown config field {name!r}.{suggestion(name, fields)} "
+            f"Valid here: {', '.join(known)}. Define fields of your own in the section `custom`."
         )
 
 
-def _plain(value: Any) -> Any:
+def _section(config: ConfigDict, name: str) -> ConfigDict:
+    if name not in config:
+        config[name] = ConfigDict(type_safe=False)
+    return config[name]
+
+
+def _plain(name: str, value: Any) -> Any:
     """Only what can be hashed and survives JSON."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, np.generic | np.ndarray):
+    is_small_array = isinstance(value, np.ndarray) and value.size <= MAX_LIST
+    if isinstance(value, np.generic) or is_small_array:
         value = value.tolist()
-    return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple) and len(value) <= MAX_LIST and name not in _PARTS:
+        return tuple(_plain(name, item) for item in value)
+    if value is None or isinstance(value, int | float | str):
+        return value
+    if name in _PARTS:
+        fix = f"Give it to train as {_PARTS[name]}=, or set config.parts.{_PARTS[name]}."
+    else:
+        fix = f"It may hold a number, text, or a list of up to {MAX_LIST:,} of them."
+    raise InputError(
+        f"{name} is stored as JSON, and cannot hold this {type(value).__name__}. {fix}"
+    )
 
 
-def _check_network(model: ConfigDict) -> None:
-    for name in ("multipliers", "attention_levels"):
-        if not isinstance(model[name], tuple):
-            raise InputError(f"model.{name} must be a list such as (1, 2); got {model[name]!r}.")
-    check_integer("The length of model.multipliers", len(model.multipliers), 1)
-    for multiplier in model.multipliers:
-        check_integer("Each of model.multipliers", multiplier, 1)
-    levels = len(model.multipliers)
-    for level in model.attention_levels:
-        check_integer(f"With {levels} levels, each of model.attention_levels", level, 0, levels - 1)
-    for name in ("groups", "heads"):
-        if model.channels % model[name]:
-            raise InputError(
-                f"model.channels must be a multiple of model.{name} = {model[name]}; "
-                f"got {model.channels}."
-            )
-    check_number("model.dropout", model.dropout, 0, 1, "[)")
-    check_choice("model.dtype", model.dtype, ("float32", "bfloat16"))
-    if model.cudnn_attention and model.dtype != "bfloat16":
-        raise InputError("model.cudnn_attention needs model.dtype=bfloat16.")
+def _check_alone(name: str, value: Any) -> None:
+    if name in _SMALLEST:
+        check_integer(name, value, _SMALLEST[name])
+        check_integer(name, value, _SMALLEST[name], MAX_INT32)
+    elif name in _INTERVALS:
+        if not (value is None and FIELDS[name] is None):
+            check_number(name, value, *_INTERVALS[name])
+    elif name == "model.dtype":
+        check_choice(name, value, DTYPES)
+    elif name == "train.device_batch" and value is not None:
+        check_integer(name, value, 1)
+    elif isinstance(FIELDS[name], bool) and not isinstance(value, bool):
+        raise InputError(f"{spell(name)} must be True or False; got {value!r}.")
+    elif name in PATH_FIELDS and value is not FIELDS[name]:
+        check_text(name, value)
 
 
-def _check_images(config: ConfigDict) -> None:
-    check_images(config.data)
-    size = config.data.image_size
-    levels = len(config.model.multipliers)
-    factor = 2 ** (levels - 1)
-    for side in image_shape(config)[:2]:
-        if side % factor:
-            below = max(side // factor, 1) * factor
-            raise InputError(
-                f"data.image_size must be a multiple of {factor}, such as {below} or "
-                f"{below + factor}, for the U-Net to halve it between its {levels} levels "
-                f"(model.multipliers); got {size}."
-            )
-
-
-def _check_training(train: ConfigDict) -> None:
-    check_number("train.learning_rate", train.learning_rate, 0, ends="()")
-    check_number("train.clip_norm", train.clip_norm, 0, ends="()")
-    check_number("train.ema_decay", train.ema_decay, 0, 1, "[)")
-    check_number("train.label_dropout", train.label_dropout, 0, 1, "[)")
-    if train.device_batch is not None:
-        check_integer("train.device_batch", train.device_batch, 1)
+def _check_training(config: ConfigDict) -> None:
+    train = config.train
     if train.batch_size % train.accumulate:
         raise InputError(
             f"train.accumulate must divide train.batch_size = {train.batch_size}; "
             f"got {train.accumulate}."
+        )
+    if train.weight_decay and train.optimiser == "adam":
+        raise InputError(
+            f"train.weight_decay needs {spell('train.optimiser', 'adamw')}, or muon; got adam."
+        )
+    if train.noise_mean is not None and train.noise_levels == "uniform":
+        raise InputError(
+            f"train.noise_mean needs {spell('train.noise_levels', 'lognormal')}; got uniform."
+        )
+    if train.validate_every and not config.data.held_out:
+        raise InputError(
+            f"train.validate_every needs images to validate on. Set "
+            f"{spell('data.held_out', 'COUNT')}, or {spell('train.validate_every', 0)}."
         )

@@ -31,6 +31,14 @@ def elbo_loss(
     return weight * _mean_square(apply_heat(process.H, noise - noise_hat, power))
 
 
+def image_error(
+    process: HeatProcess, n: jax.Array, noise: jax.Array, noise_hat: jax.Array
+) -> jax.Array:
+    """‖u₀ − û₀‖², which by Eq. 13 is σ² ‖H⁻ᴺ(e − ê)‖²."""
+    error = apply_heat(process.H, noise - noise_hat, -process.num_steps)
+    return process.level(n).sigma ** 2 * _mean_square(error)
+
+
 def _mean_square(images: jax.Array) -> jax.Array:
     return jnp.mean(images**2, axis=(-3, -2, -1))
 

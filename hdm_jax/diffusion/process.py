@@ -99,6 +99,13 @@ def clean_estimate(
     return signal / per_image(now.signal, u_n)
 
 
+def implied_noise(process: HeatProcess, u_n: jax.Array, n: jax.Array, u0: jax.Array) -> jax.Array:
+    """Eq. 13 solved for the noise: ê = (Hᴺ⁻ⁿ uₙ − √ᾱₙ Hᴺ û₀) / √(1−ᾱₙ)."""
+    H, N, now = process.H, process.num_steps, process.level(n)
+    modes = heated_modes(H, u_n, N - n) - heated_modes(H, per_image(now.signal, u0) * u0, N)
+    return to_pixels(H, modes) / per_image(now.noise, u_n)
+
+
 def reverse_step(
     process: HeatProcess, u_n: ArrayLike, n: ArrayLike, noise_hat: ArrayLike, z: ArrayLike
 ) -> jax.Array:

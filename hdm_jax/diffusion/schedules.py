@@ -13,7 +13,11 @@ MAX_STEPS = 100_000
 
 
 class Level(NamedTuple):
-    """A noise level, held as log ᾱ so that ᾱ and 1 − ᾱ both keep their precision in float32."""
+    """A noise level, held as log ᾱ so that ᾱ and 1 − ᾱ both keep their precision in float32.
+
+    Attributes:
+      log_alpha_bar: log ᾱ, a scalar or one for each image. 0 is no noise.
+    """
 
     log_alpha_bar: jax.Array
 
@@ -31,6 +35,11 @@ class Level(NamedTuple):
     def noise(self) -> jax.Array:
         """√(1 − ᾱ)"""
         return jnp.sqrt(self.variance)
+
+    @property
+    def sigma(self) -> jax.Array:
+        """σ = √((1 − ᾱ)/ᾱ), the noise beside an image at full strength."""
+        return self.noise / self.signal
 
     @property
     def log_snr(self) -> jax.Array:

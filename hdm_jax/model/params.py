@@ -9,45 +9,90 @@ import jax.numpy as jnp
 from ml_collections import FrozenConfigDict
 
 from hdm_jax.config import image_shape
+from hdm_jax.config.parts import CUSTOM
 from hdm_jax.diffusion.operator import heat_operator, random_operator
+from hdm_jax.diffusion.preconditioning import MEASURED, PRECONDITIONINGS, Preconditioning
 from hdm_jax.diffusion.process import HeatProcess, heat_process
-from hdm_jax.errors import InputError
-from hdm_jax.networks import UNet
+from hdm_jax.diffusion.spectrum import Spectrum
+from hdm_jax.errors import InputError, check_choice
+from hdm_jax.networks import Network, as_network, shipped_network
+from hdm_jax.spelling import spell
 
 Weights = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelSpec:
-    """A resolved config, and the network and process that it describes."""
+    """A resolved config, and the network and process that it describes.
+
+    Attributes:
+      spectrum: Of the training images, if the run measured it.
+      own_network: The user's, in place of the one that the config describes.
+    """
 
     config: FrozenConfigDict = dataclasses.field(repr=False)
     class_names: tuple[str, ...] = ()
+    spectrum: Spectrum | None = dataclasses.field(default=None, repr=False)
+    own_network: Network | None = dataclasses.field(default=None, repr=False)
 
     @property
     def image_shape(self) -> tuple[int, int, int]:
         return image_shape(self.config)
 
     @property
-    def network(self) -> UNet:
-        sizes = {name: value for name, value in self.config.model.items() if name != "conditional"}
-        return UNet(**sizes, num_classes=len(self.class_names))
+    def network(self) -> Any:
+        """The Flax module."""
+        return self.functions.module
+
+    @property
+    def functions(self) -> Network:
+        if self.own_network:
+            return self.own_network
+        model = self.config.model
+        if model.network == CUSTOM:
+            raise InputError(f"model.network is {CUSTOM!r}. Give yours as {spell('network')}.")
+        settled = {"remat": model.remat is True, "num_classes": len(self.class_names)}
+        return as_network(shipped_network(model.network, model.to_dict() | settled))
 
     @functools.cached_property
     def process(self) -> HeatProcess:
-        heat = self.config.heat
+        heat, noise = self.config.heat, self.config.diffusion
         op = heat_operator(self.image_shape[:2], heat.K, heat.theta, heat.boundary)
         if heat.random_basis:
             op = random_operator(op, self.config.seed)
-        return heat_process(
-            op, heat_steps=heat.steps, max_gain=heat.max_gain, **self.config.diffusion
-        )
+        betas = (noise.beta_start, noise.beta_end, noise.schedule)
+        return heat_process(op, noise.num_steps, heat.steps, heat.max_gain, *betas)
+
+    @property
+    def preconditioning(self) -> Preconditioning:
+        name, kappa = self.config.diffusion.preconditioning, self.config.diffusion.kappa
+        check_choice("diffusion.preconditioning", name, PRECONDITIONINGS)
+        if name in MEASURED and self.spectrum is None:
+            raise InputError(
+                f"diffusion.preconditioning={name} needs the spectrum of the training images. Get "
+                "the model from hdm_jax.train, hdm_jax.load or hdm_jax.training.setup.prepare."
+            )
+        return PRECONDITIONINGS[name](self.image_shape, self.spectrum, kappa)
+
+    def denoise(
+        self,
+        weights: Weights,
+        u_n: jax.Array,
+        n: jax.Array,
+        labels: jax.Array | None = None,
+        dropout_key: jax.Array | None = None,
+    ) -> jax.Array:
+        """ê(uₙ, n). With a `dropout_key`, the network is in training."""
+        given = self._per_image(len(u_n), n, labels)
+
+        def F(x: jax.Array) -> jax.Array:
+            return self.functions.apply(weights, x, *given, dropout_key)
+
+        return self.preconditioning.denoise(self.process, F, jnp.asarray(u_n), jnp.asarray(n))
 
     def init(self, key: jax.Array) -> Weights:
         """New, untrained weights."""
-        return self.network.init(key, jnp.zeros((1, *self.image_shape)), jnp.ones(1, jnp.int32))[
-            "params"
-        ]
+        return self.functions.init(key, jnp.zeros((1, *self.image_shape)), *self._per_image(1, 1))
 
     @functools.cached_property
     def weight_shapes(self) -> Weights:
@@ -57,17 +102,36 @@ class ModelSpec:
     def num_weights(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.weight_shapes))
 
+    def _per_image(self, count: int, n: Any, labels: Any = None) -> tuple[jax.Array, Any]:
+        """A network always gets a step for each image, and a label if the model has classes."""
+        n = jnp.broadcast_to(n, (count,))
+        if not self.class_names:
+            return n, None
+        return n, jnp.broadcast_to(len(self.class_names) if labels is None else labels, (count,))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Params:
-    """A trained model. Its leaves are the averaged (EMA) weights, and nothing else."""
+    """A trained model, from `load` or `train`. It is a pytree, and may pass through `jit`.
+
+    Attributes:
+      weights: The averaged (EMA) weights, as nested dicts. They are the only leaves.
+      spec: Everything else, which is static.
+
+    Example:
+      >>> import hdm_jax
+      >>> params = hdm_jax.load("fashion_mnist")
+      >>> params.image_shape, params.class_names[8]
+      ((28, 28, 1), 'Bag')
+    """
 
     weights: Weights = dataclasses.field(repr=False)
     spec: ModelSpec = dataclasses.field(metadata={"static": True})
 
     @property
     def config(self) -> FrozenConfigDict:
+        """The resolved config that the model was trained with."""
         return self.spec.config
 
     @property
@@ -77,15 +141,23 @@ class Params:
 
     @property
     def image_shape(self) -> tuple[int, int, int]:
+        """Height, width and channels."""
         return self.spec.image_shape
 
     @property
     def process(self) -> HeatProcess:
+        """The heat and the noise schedule."""
         return self.spec.process
 
     def denoise(self, u_n: jax.Array, n: jax.Array, labels: jax.Array | None = None) -> jax.Array:
-        """The network's ê(uₙ, n), in the form that `generate` takes."""
-        return jnp.asarray(self.spec.network.apply({"params": self.weights}, u_n, n, labels))
+        """The model's ê(uₙ, n), whatever its network predicts, in the form that `generate` takes.
+
+        Args:
+          u_n: Noisy images, `(batch, height, width, channels)`.
+          n: The step, from 1 to N: a scalar, or one for each image.
+          labels: A class index for each image. None, or the number of classes, means no class.
+        """
+        return self.spec.denoise(self.weights, u_n, n, labels)
 
 
 def check_params(params: object) -> None:

@@ -1,34 +1,74 @@
 """Opening and exporting models."""
 
+import functools
 import os
+import warnings
+from collections.abc import Callable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hdm_jax import checkpoints, devices
-from hdm_jax.config import resolve
-from hdm_jax.errors import InputError, check_choice
+from hdm_jax.config import replaced, resolve
+from hdm_jax.config.networks import DTYPES
+from hdm_jax.config.parts import built
+from hdm_jax.errors import InputError, check_choice, check_integer
 from hdm_jax.files import local_path
+from hdm_jax.model.kernels import suited_to_machine
 from hdm_jax.model.params import ModelSpec, Params, check_params
+from hdm_jax.networks import as_network
+from hdm_jax.spelling import spell
 
-BUNDLED = {"fashion_mnist": Path(__file__).parents[1] / "bundled" / "fashion_mnist.npz"}
+BUNDLED = {path.stem: path for path in sorted(Path(__file__).parents[1].glob("bundled/*.npz"))}
+
+SpecMaker = Callable[[checkpoints.Description], ModelSpec]
 
 
-def load(workdir: str | os.PathLike[str]) -> Params:
-    """Opens the latest checkpoint in a work folder, or a file written by `export`.
+def load(
+    source: str | os.PathLike[str] | None = None,
+    network: Any = None,
+    *,
+    step: int | None = None,
+    dtype: str | None = None,
+    cudnn_attention: bool | None = None,
+    workdir: str | os.PathLike[str] | None = None,
+) -> Params:
+    """Opens a model. Nothing that the model names is ever imported or run.
 
-    "fashion_mnist" is the bundled model, unless a run or a file of yours has that path.
+    Args:
+      source: A run's work folder, a file written by `export`, or a bundled model: "cifar10" or
+        "fashion_mnist". A run or a file of yours with such a name comes first.
+      network: The Flax module, if the model was trained with one of your own, or a function that
+        makes it from the stored config.
+      step: Which of a work folder's checkpoints to open. The default is the latest that is whole.
+      dtype: "float32" or "bfloat16" for the activations, in place of the stored choice.
+      cudnn_attention: Whether to use cuDNN's flash attention, in place of the stored choice.
+      workdir: Another name for `source`.
+
+    Returns:
+      The averaged weights, with all that is needed to use them.
+
+    Example:
+      >>> load("fashion_mnist", dtype="bfloat16").config.model.dtype
+      'bfloat16'
     """
-    path = local_path(workdir)
-    if str(path) in BUNDLED and not (path.is_file() or checkpoints.saved_steps(path)):
-        path = BUNDLED[str(path)]
-    elif not path.exists() and (close := get_close_matches(str(path).lower(), BUNDLED, 1, 0.9)):
-        raise FileNotFoundError(f"There is no model at {path}. The bundled one is {close[0]!r}.")
-    return _load_export(path) if path.is_file() else _load_run(path)
+    source = workdir if source is None else source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"source must be the path or name of a model; got {source!r:.80}.")
+    if dtype is not None:
+        check_choice("dtype", dtype, DTYPES)
+    asked = {"model.dtype": dtype, "model.cudnn_attention": cudnn_attention}
+    changes = {name: value for name, value in asked.items() if value is not None}
+    path = _located(source)
+    make_spec = functools.partial(_spec, path, network, changes)
+    if not path.is_file():
+        return _load_run(path, make_spec, step)
+    if step is not None:
+        raise InputError(f"{source} is one set of weights, so it has no {spell('step')} to choose.")
+    return _load_export(path, make_spec)
 
 
 def export(
@@ -36,7 +76,16 @@ def export(
 ) -> None:
     """Writes the weights and their description as one file, which `load` opens.
 
-    "float16" halves the file, and rounds each weight to three digits.
+    Args:
+      params: The model.
+      path: The `.npz` file to write.
+      dtype: "float32", or "float16", which halves the file and rounds each weight to three digits.
+      overwrite: Whether to replace a file that is there.
+
+    Example:
+      >>> export(load("fashion_mnist"), "garments.npz", "float16")
+      >>> load("garments.npz").image_shape
+      (28, 28, 1)
     """
     check_params(params)
     check_choice("dtype", dtype, ("float32", "float16"))
@@ -46,28 +95,70 @@ def export(
         weights = jax.tree.map(lambda weight: np.asarray(weight).astype(dtype), params.weights)
     if not all(np.isfinite(weight).all() for weight in jax.tree.leaves(weights)):
         raise InputError(f"Some weights are not finite in {dtype}. Export them as float32.")
-    description = checkpoints.Description(params.config.to_dict(), params.class_names)
-    checkpoints.write_export(local_path(path), description, weights)
+    checkpoints.write_export(local_path(path), described(params.spec), weights)
 
 
-def _spec(description: checkpoints.Description) -> ModelSpec:
-    return ModelSpec(resolve(description.config), description.class_names)
+def described(spec: ModelSpec, data_fingerprint: str = "") -> checkpoints.Description:
+    network = spec.own_network.name if spec.own_network else None
+    return checkpoints.Description(
+        spec.config.to_dict(), spec.class_names, data_fingerprint, spec.spectrum, network
+    )
 
 
-def _load_run(workdir: Path) -> Params:
+def check_own_network(path: Path, stored: str | None, given: str | None) -> None:
+    """By name alone. Whether the weights fit is checked when they are read."""
+    if stored and not given:
+        raise InputError(
+            f"{path} was trained with a network of its author's own, {stored:.300}. Give that "
+            f"module as {spell('network')}."
+        )
+    if given and not stored:
+        raise InputError(f"{path} has one of the shipped networks. Leave out {spell('network')}.")
+    if stored != given:
+        warnings.warn(f"{path} was trained with {stored}, and is given {given}.", stacklevel=2)
+
+
+def _located(source: str | os.PathLike[str]) -> Path:
+    path = local_path(source)
+    if str(path) in BUNDLED and not (path.is_file() or checkpoints.saved_steps(path)):
+        return BUNDLED[str(path)]
+    if not path.exists() and (close := get_close_matches(str(path).lower(), BUNDLED, 1, 0.9)):
+        raise FileNotFoundError(f"There is no model at {path}. The bundled one is {close[0]!r}.")
+    return path
+
+
+def _spec(
+    path: Path, network: Any, changes: dict[str, Any], stored: checkpoints.Description
+) -> ModelSpec:
+    config = suited_to_machine(replaced(resolve(stored.config), changes))
+    own = None if network is None else as_network(built(network, config))
+    check_own_network(path, stored.network, own.name if own else None)
+    return ModelSpec(config, stored.class_names, stored.spectrum, own)
+
+
+def _load_run(workdir: Path, make_spec: SpecMaker, step: int | None) -> Params:
+    if step is not None:
+        check_integer("step", step, 1)
+        if (steps := checkpoints.saved_steps(workdir)) and step not in steps:
+            raise InputError(f"{workdir} has no checkpoint at step {step}. It has {steps}.")
+    specs = []
+
     def targets(description: checkpoints.Description) -> dict[str, Any]:
         # One host needs only one copy. Several must all take part in the reading.
         sharding = devices.replicated(devices.make_mesh(1 if jax.process_count() == 1 else None))
-        shapes = _spec(description).weight_shapes
-        return {"ema": jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes)}
+        specs.append(make_spec(description))
+        return {"ema": jax.tree.map(lambda s: s.update(sharding=sharding), specs[-1].weight_shapes)}
 
-    checkpoint = checkpoints.read_latest(workdir, targets)
-    return Params(devices.release(checkpoint.trees["ema"]), _spec(checkpoint.description))
+    checkpoint = checkpoints.read_latest(workdir, targets, at_most=step)
+    return Params(devices.release(checkpoint.trees["ema"]), specs[-1])
 
 
-def _load_export(path: Path) -> Params:
+def _load_export(path: Path, make_spec: SpecMaker) -> Params:
     description, weights = checkpoints.read_export(path)
-    spec = _spec(description)
-    if jax.tree.map(np.shape, weights) != jax.tree.map(np.shape, spec.weight_shapes):
-        raise InputError(f"The weights in {path} do not fit its own config. Export it again.")
-    return Params(jax.tree.map(lambda w: jax.device_put(w.astype(jnp.float32)), weights), spec)
+    spec = make_spec(description)
+    # An export has one type throughout, whatever the types of the network's weights.
+    stored_type = jax.tree.leaves(weights)[0].dtype
+    wanted = jax.tree.map(lambda shape: shape.update(dtype=stored_type), spec.weight_shapes)
+    checkpoints.check_fit(path, weights, wanted)
+    typed = jax.tree.map(lambda w, shape: w.astype(shape.dtype), weights, spec.weight_shapes)
+    return Params(jax.device_put(typed), spec)

@@ -19,9 +19,32 @@ Dense = functools.partial(nn.Dense, kernel_init=glorot)
 
 def step_embedding(n: jax.Array, features: int) -> jax.Array:
     """Sines and cosines of the step `n`, which counts from 1."""
-    frequencies = jnp.exp(jnp.linspace(0.0, -math.log(10_000), features // 2))
-    angles = (n - 1).astype(jnp.float32)[:, None] * frequencies
+    return sinusoids(n - 1, features, slowest=1e-4)
+
+
+def sinusoids(values: jax.Array, features: int, slowest: float) -> jax.Array:
+    """At frequencies that fall geometrically from 1 to `slowest`."""
+    frequencies = jnp.exp(jnp.linspace(0.0, math.log(slowest), features // 2))
+    angles = values.astype(jnp.float32)[:, None] * frequencies
     return jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], axis=-1)
+
+
+def embed_context(
+    step: jax.Array, labels: jax.Array | None, width: int, num_classes: int
+) -> jax.Array:
+    """The vector that tells every block the step and the class. Its layers join the caller's."""
+    h = Dense(width, name="step1")(step)
+    h = Dense(width, name="step2")(nn.silu(h))
+    if num_classes:
+        labels = jnp.full(1, num_classes) if labels is None else labels
+        h += nn.Embed(num_classes + 1, width, name="label")(labels)
+    return nn.silu(h)
+
+
+def attend(query: jax.Array, key: jax.Array, value: jax.Array, cudnn: bool) -> jax.Array:
+    return jax.nn.dot_product_attention(
+        query, key, value, implementation="cudnn" if cudnn else None
+    )
 
 
 class ResidualBlock(nn.Module):
@@ -58,7 +81,5 @@ class AttentionBlock(nn.Module):
             dense(name=name)(h).reshape(batch, height * width, self.heads, -1)
             for name in ("query", "key", "value")
         )
-        h = jax.nn.dot_product_attention(
-            query, key, value, implementation="cudnn" if self.cudnn else None
-        )
+        h = attend(query, key, value, self.cudnn)
         return x + dense(kernel_init=zeros, name="out")(h.reshape(x.shape))

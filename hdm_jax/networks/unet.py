@@ -9,17 +9,20 @@ import jax.numpy as jnp
 from hdm_jax.networks.convolutions import Conv
 from hdm_jax.networks.layers import (
     AttentionBlock,
-    Dense,
     ResidualBlock,
+    embed_context,
     glorot,
     step_embedding,
     zeros,
 )
 from hdm_jax.networks.norm import GroupNorm
+from hdm_jax.networks.patches import from_patches, to_patches
 
 
 class UNet(nn.Module):
-    """Predicts the noise in images `(batch, height, width, channels)`. Defaults are CIFAR-10's.
+    """Maps images `(batch, height, width, channels)`, of any size, to images of the same shape.
+
+    The defaults are DDPM's for CIFAR-10.
 
     Attributes:
       channels: Features at the first level.
@@ -30,6 +33,7 @@ class UNet(nn.Module):
       dtype: Type of the activations. Weights, norms and the result are always float32.
       remat: Recompute each block in the backward pass instead of storing its activations.
       cudnn_attention: Ask for cuDNN's flash kernel instead of leaving attention to XLA.
+      patch: The side of the square of pixels that is folded into channels first.
     """
 
     channels: int = 128
@@ -43,6 +47,7 @@ class UNet(nn.Module):
     dtype: str = "float32"
     remat: bool = False
     cudnn_attention: bool = False
+    patch: int = 1
 
     @nn.compact
     def __call__(
@@ -64,7 +69,8 @@ class UNet(nn.Module):
             return h
 
         last = len(self.multipliers) - 1
-        h = Conv(self.channels, dtype, glorot, name="input")(x)
+        grid = to_patches(x, self.patch, multiple=2**last)
+        h = Conv(self.channels, dtype, glorot, name="input")(grid)
         skips = [h]
         for level in range(last + 1):
             for i in range(self.blocks):
@@ -85,15 +91,16 @@ class UNet(nn.Module):
                 h = Conv(h.shape[-1], dtype, glorot, upsample=True, name=f"upsample{level}")(h)
 
         h = nn.silu(GroupNorm(self.groups, name="output_norm")(h))
-        return Conv(x.shape[-1], dtype, zeros, name="output")(h).astype(jnp.float32)
+        h = Conv(grid.shape[-1], dtype, zeros, name="output")(h)
+        return from_patches(h, self.patch, x.shape).astype(jnp.float32)
 
     @nn.nowrap
     def embed(self, n: jax.Array, labels: jax.Array | None) -> jax.Array:
         """The vector that tells every residual block the step and the class."""
-        width = 4 * self.channels
-        h = Dense(width, name="step1")(step_embedding(n, self.channels))
-        h = Dense(width, name="step2")(nn.silu(h))
-        if self.num_classes:
-            labels = jnp.full(1, self.num_classes) if labels is None else labels
-            h += nn.Embed(self.num_classes + 1, width, name="label")(labels)
-        return nn.silu(h)
+        step = step_embedding(n, self.channels)
+        return embed_context(step, labels, 4 * self.channels, self.num_classes)
+
+    @property
+    def head_features(self) -> list[int]:
+        levels = {*self.attention_levels, len(self.multipliers) - 1}
+        return [self.channels * self.multipliers[level] // self.heads for level in levels]

@@ -11,6 +11,7 @@ from PIL import Image
 
 from hdm_jax.files import replacing
 from hdm_jax.pictures import save_png
+from hdm_jax.training.plots import loss_figure
 
 CONFIG = "config.json"
 METRICS = "metrics.jsonl"
@@ -56,16 +57,7 @@ class RunLog:
         self._events.add_image("samples", pixels, step, dataformats="HWC")
 
     def plot_loss(self) -> None:
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(6, 3.5), layout="constrained")
-        axes = figure.subplots()
-        steps, losses = ([row[name] for row in self._rows] for name in ("step", "loss"))
-        axes.plot(steps, losses, marker="." if len(steps) < 50 else None)
-        # Over less than a decade, a log axis has too few labels to read.
-        is_wide = max(losses, default=0) > 10 * min(losses, default=0)
-        axes.set(xlabel="Step", ylabel="Training loss", yscale="log" if is_wide else "linear")
-        axes.grid(which="both", alpha=0.3)
+        figure = loss_figure(self._rows)
         with replacing(self._workdir / LOSS_PLOT) as file:
             figure.savefig(file, format="png", dpi=120)
 

@@ -3,51 +3,89 @@
 import contextlib
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 from jax.sharding import Mesh
 from ml_collections import ConfigDict
 
 from hdm_jax import checkpoints, devices
+from hdm_jax.config.parts import Parts, given_parts
 from hdm_jax.data import Dataset, batches
 from hdm_jax.files import local_path
 from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample
+from hdm_jax.model.storage import described
 from hdm_jax.pictures import image_grid
+from hdm_jax.training.callbacks import Callback, call, checked_callbacks
 from hdm_jax.training.guards import Interrupted, StopRequest, exclusive
 from hdm_jax.training.logs import RunLog, grid_path
 from hdm_jax.training.monitor import Monitor
-from hdm_jax.training.setup import prepare
-from hdm_jax.training.starting import starting_state, stored_trees
+from hdm_jax.training.optimisers import decay_start
+from hdm_jax.training.setup import prepare_run
+from hdm_jax.training.starting import find_start, stored_description, stored_trees
 from hdm_jax.training.state import TrainState, state_layout
 from hdm_jax.training.step import compile_step
+from hdm_jax.training.validation import Validator
 
 logger = logging.getLogger(__name__)
 
 
-def train(config: Mapping[str, Any] | ConfigDict, workdir: str | os.PathLike[str]) -> Params:
+def train(
+    config: Mapping[str, Any] | ConfigDict,
+    workdir: str | os.PathLike[str],
+    data: Any = None,
+    network: Any = None,
+    optimiser: optax.GradientTransformation | None = None,
+    callback: Callback | Sequence[Callback] | None = None,
+) -> Params:
     """Trains until `config.train.steps`, from the latest checkpoint in `workdir` if there is one.
 
-    On Ctrl-C or SIGTERM it saves, and then raises `KeyboardInterrupt`.
+    On Ctrl-C or SIGTERM it saves, and then raises `KeyboardInterrupt`. The last four arguments may
+    also be given in `config.parts`.
+
+    Args:
+      config: From `load_config` or `default_config`, or nested dicts of the fields to change.
+      workdir: The folder for checkpoints, metrics and pictures.
+      data: In place of `data.source`: an array `(count, height, width[, channels])` of `uint8` or
+        of floats in [0, 1], a pair `(images, labels)`, or anything with `__len__` and
+        `__getitem__`. The other `data` fields apply to it.
+      network: A Linen or NNX module, called as `(x, n, labels=None, train=False)`, that returns an
+        array of the shape of `x`. `n` holds each image's step, from 1 to N. `labels` is None for
+        an unconditional model, and the number of classes stands for "no class".
+      optimiser: Any optax transformation. It is used as it is, with no clipping, warm-up or decay.
+      callback: A function of `(step, metrics, params)`, or a list of them, called on every host
+        after each logged step. Return True to save and stop, or a dict of further numbers to log.
+
+    Returns:
+      The model, with the averaged weights.
+
+    Example:
+      >>> import hdm_jax
+      >>> config = hdm_jax.load_config("digits")
+      >>> config.model.update(channels=8, multipliers=(1,))
+      >>> config.train.update(log_every=2, sample_every=0)
+      >>> params = train(config, "runs/short", callback=lambda step, metrics, params: step == 2)
+      >>> params.image_shape
+      (8, 8, 1)
     """
     workdir = local_path(workdir)
-    spec, dataset = prepare(config)
-    settings = spec.config.train
+    parts = given_parts(config, Parts(data, network, optimiser, callback))
+    callbacks = checked_callbacks(parts.callback)
+    spec, dataset, held_out, optimiser = prepare_run(config, parts, stored_description(workdir))
+    settings, description = spec.config.train, described(spec, dataset.fingerprint)
     mesh = devices.mesh_for_batch(settings.batch_size // settings.accumulate)
-    description = checkpoints.Description(
-        spec.config.to_dict(), spec.class_names, dataset.fingerprint
-    )
+    validator = Validator(spec, dataset, held_out) if held_out else None
 
     with exclusive(workdir), contextlib.ExitStack() as stack:
-        logger.info(
-            f"{spec.num_weights:,} parameters, {len(dataset):,} images, "
-            f"{mesh.size} {jax.default_backend().upper()} device(s)."
-        )
-        layout = state_layout(spec, mesh)
-        state = starting_state(workdir, layout, description)
+        backend = jax.default_backend().upper()
+        logger.info(f"{spec.num_weights:,} parameters, {mesh.size} {backend} device(s).")
+        logger.info(f"Data: {dataset.summary}.")
+        layout = state_layout(spec, mesh, optimiser)
+        state, fork, has_decayed = find_start(workdir, layout, description, dataset.misreadings)
         step = int(state.step)
         if step < settings.steps:
             logger.info("The first step waits for the compiler.")
@@ -57,31 +95,50 @@ def train(config: Mapping[str, Any] | ConfigDict, workdir: str | os.PathLike[str
 
         # Entered first and so left last: signals stay harmless until the last write is done.
         stop = stack.enter_context(StopRequest())
-        saver = opened(checkpoints.Saver(workdir, description, settings.keep_checkpoints, step))
+        saver = opened(
+            checkpoints.Saver(workdir, description, settings.keep_checkpoints, step, at_most=fork)
+        )
+        if decay_start(settings) <= step < settings.steps and step and not has_decayed:
+            saver.save(step, stored_trees(state), keep=True)  # A shortened run decays from here.
         log = opened(RunLog(workdir, spec.config, step)) if devices.is_first_host() else None
-        data = opened(_batches(state, dataset, mesh))
+        stream = opened(_batches(state, dataset, mesh))
         monitor = opened(Monitor(step, max(step, settings.steps), settings.batch_size))
         update = compile_step(layout, mesh)
 
-        while step < settings.steps:
-            state, values = update(state, next(data))
+        finished = step >= settings.steps
+        while not finished:
+            state, values = update(state, next(stream))
             step += 1
             monitor.add(step, values)
             saver.poll()
 
-            stop_signal = stop.poll(step)
-            saving = stop_signal or step == settings.steps or _due(step, settings.checkpoint_every)
+            stop_signal, finished = stop.poll(step), step == settings.steps
+            # A longer run will start again from here, so pruning spares this checkpoint.
+            is_fork = step == decay_start(settings) < settings.steps
+            saving = stop_signal or finished or is_fork or _due(step, settings.checkpoint_every)
             drawing = not stop_signal and _due(step, settings.sample_every)
-            if not (saving or drawing or _due(step, settings.log_every)):
+            validating = validator and (finished or _due(step, settings.validate_every))
+            if not (saving or drawing or validating or _due(step, settings.log_every)):
                 continue
-            averages = monitor.averages()  # Raises unless every step so far was finite.
-            if log:
-                log.scalars(step, averages)
-            if saving:
-                saver.save(step, stored_trees(state))
+            metrics = monitor.averages()  # Raises unless every step so far was finite.
+            try:
+                if validator and validating and not stop_signal:
+                    metrics |= validator.losses(step, state.params)
+                if callbacks:  # They get a copy, since the next step overwrites the state.
+                    asked = call(callbacks, step, metrics, devices.release(state.params))
+                    finished |= bool(devices.from_every_host(asked).any())
+            except Exception:
+                # The other hosts would not know to join in a save.
+                saving = saving or jax.process_count() == 1
+                raise
+            finally:
+                if log:
+                    log.scalars(step, metrics)
+                if saving or finished:
+                    saver.save(step, stored_trees(state), keep=is_fork)
             if drawing:
                 _draw_grid(state, log)
-            if log and (saving or drawing):
+            if log and (saving or drawing or validating):
                 log.plot_loss()
             if stop_signal:
                 raise Interrupted(stop_signal, step)

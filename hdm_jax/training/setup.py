@@ -1,57 +1,146 @@
 """From a config to a checked model and its data, before anything is compiled or written."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import optax
 from ml_collections import ConfigDict, FrozenConfigDict
 
 from hdm_jax import devices
-from hdm_jax.config import resolve
+from hdm_jax.checkpoints import Description
+from hdm_jax.config import image_shape, replaced, resolve
 from hdm_jax.config.images import source_fields
+from hdm_jax.config.parts import CUSTOM, IN_MEMORY, Parts, built, given_parts
 from hdm_jax.data import Dataset, open_dataset
+from hdm_jax.diffusion.levels import LEVELS
 from hdm_jax.diffusion.losses import LOSSES
+from hdm_jax.diffusion.preconditioning import MEASURED, PRECONDITIONINGS
 from hdm_jax.errors import InputError, check_choice, check_number
+from hdm_jax.model.kernels import suited_to_machine
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.model.settings import sampler_settings
+from hdm_jax.networks import as_network
+from hdm_jax.spelling import known_as, spell
+from hdm_jax.training.optimisers import OPTIMISERS
+from hdm_jax.training.statistics import data_spectrum
+
+
+class Run(NamedTuple):
+    """`held_out` is open only if the run validates, and `optimiser` is the user's own, if any."""
+
+    spec: ModelSpec
+    dataset: Dataset
+    held_out: Dataset | None
+    optimiser: optax.GradientTransformation | None
 
 
 def prepare(config: Mapping[str, Any] | ConfigDict) -> tuple[ModelSpec, Dataset]:
-    spec = ModelSpec(fit_to_devices(resolve(config), jax.device_count()))
-    _check_settings(spec)
-    fields = source_fields(spec.config.data)
-    dataset = open_dataset(shape=spec.image_shape, **fields)
-    if not spec.config.model.conditional:
-        return spec, dataset
-    if not dataset.class_names:
-        raise InputError(
-            f"model.conditional needs labels, and data.source={fields['source']} has none. Put "
-            "each class in a subfolder, or set --config.model.conditional=False."
-        )
-    return ModelSpec(spec.config, dataset.class_names), dataset
+    """The model and the data of a config, for a loop of your own."""
+    return prepare_run(config, given_parts(config))[:2]
+
+
+def prepare_run(
+    config: Mapping[str, Any] | ConfigDict, parts: Parts, stored: Description | None = None
+) -> Run:
+    """What was chosen or measured for the `stored` run is not chosen or measured again."""
+    config, data = settled(config, parts, resolve(stored.config) if stored else None)
+    config = suited_to_machine(fit_to_devices(config, jax.device_count()))
+    network = None if parts.network is None else as_network(built(parts.network, config))
+    optimiser = _checked_optimiser(built(parts.optimiser, config))
+    spec = ModelSpec(config, own_network=network)
+    _check_settings(spec, optimiser is not None)
+
+    dataset = open_data(config, data)
+    held_out = open_data(config, data, "held_out") if config.train.validate_every else None
+    if config.model.conditional:
+        if not dataset.class_names:
+            raise InputError(
+                f"model.conditional needs labels, and data.source={config.data.source} has none. "
+                f"Put each class in a subfolder, or set {spell('model.conditional', False)}."
+            )
+        spec = dataclasses.replace(spec, class_names=dataset.class_names)
+    spectrum = stored.spectrum if stored and _shape(stored) == dataset.shape else None
+    if not spectrum and (held_out or config.diffusion.preconditioning in MEASURED):
+        spectrum = data_spectrum(dataset, config.data.flip)
+    spec = dataclasses.replace(spec, spectrum=spectrum)
+    if network:
+        _try_network(spec)
+    return Run(spec, dataset, held_out, optimiser)
+
+
+def settled(
+    config: Mapping[str, Any] | ConfigDict, parts: Parts, earlier: FrozenConfigDict | None = None
+) -> tuple[FrozenConfigDict, Any]:
+    """The config as it will be stored, and its data: a path, a name or the user's own."""
+    given = resolve(config)
+    data, changes = built(parts.data, given), dict[str, Any]()
+    if data is None:
+        data = given.data.source
+    if is_path(data) and data == IN_MEMORY:
+        raise InputError(f"This run's images were given in Python. Give them as {spell('data')}.")
+    changes["data.source"] = data if is_path(data) else IN_MEMORY
+    if parts.network is not None:
+        changes["model.network"] = CUSTOM
+    if parts.optimiser is not None:
+        changes |= {"train.optimiser": CUSTOM, "train.final_decay": 0.0}
+    return replaced(given, changes), data
+
+
+def is_path(data: Any) -> bool:
+    return isinstance(data, str) or hasattr(data, "__fspath__")
+
+
+def open_data(config: FrozenConfigDict, data: Any, part: str = "train") -> Dataset:
+    fields = source_fields(config.data) | {"source": data}
+    with known_as({} if is_path(data) else {"data.source": "data"}):
+        return open_dataset(shape=image_shape(config), part=part, **fields)
 
 
 def fit_to_devices(config: FrozenConfigDict, count: int) -> FrozenConfigDict:
     """Raises `train.accumulate` until each of `count` devices keeps to `train.device_batch`."""
     train = config.train
-    if train.device_batch is None:
+    if not isinstance(train.device_batch, int):
         return config
     working = devices.largest_divisor(train.batch_size // train.accumulate, count)
     share = train.batch_size // working
     most = min(train.device_batch, share // train.accumulate)
-    fitted = config.to_dict()
-    fitted["train"]["accumulate"] = share // devices.largest_divisor(share, most)
-    return resolve(fitted)
+    return replaced(config, {"train.accumulate": share // devices.largest_divisor(share, most)})
 
 
-def _check_settings(spec: ModelSpec) -> None:
-    config = spec.config
-    _ = spec.process  # Building it checks the heat and diffusion settings.
-    check_choice("train.loss", config.train.loss, LOSSES)
+def _shape(stored: Description) -> tuple[int, int, int]:
+    return image_shape(resolve(stored.config))
+
+
+def _check_settings(spec: ModelSpec, has_own_optimiser: bool) -> None:
+    config, train = spec.config, spec.config.train
+    _ = spec.process, spec.functions  # Building them checks their settings.
+    check_choice("diffusion.preconditioning", config.diffusion.preconditioning, PRECONDITIONINGS)
+    check_choice("train.loss", train.loss, LOSSES)
+    check_choice("train.noise_levels", train.noise_levels, LEVELS)
+    if not has_own_optimiser:
+        if train.optimiser == CUSTOM:
+            raise InputError(f"train.optimiser is {CUSTOM!r}. Give yours as {spell('optimiser')}.")
+        check_choice("train.optimiser", train.optimiser, OPTIMISERS)
     check_number("sample.guidance", config.sample.guidance, 0)
-    try:
+    with known_as({name: f"sample.{name}" for name in config.sample}):
         sampler_settings(spec)
-    except InputError as error:
-        raise InputError(f"sample.{error}") from None
-    if config.model.cudnn_attention and jax.default_backend() != "gpu":
-        raise InputError("model.cudnn_attention needs an NVIDIA GPU. Set it to False.")
+
+
+def _checked_optimiser(optimiser: Any) -> optax.GradientTransformation | None:
+    if optimiser is None or isinstance(optimiser, optax.GradientTransformation):
+        return optimiser
+    raise InputError(
+        f"{spell('optimiser')} must be an optax transformation, such as optax.lamb(1e-3); got "
+        f"{optimiser!r:.80}."
+    )
+
+
+def _try_network(spec: ModelSpec) -> None:
+    """Traces one call, so that a fault shows before the work folder is made."""
+    if not spec.num_weights:
+        raise InputError(f"{spell('network')} {spec.functions.name} has no parameters to train.")
+    images, n = jnp.zeros((2, *spec.image_shape)), jnp.ones(2, jnp.int32)
+    jax.eval_shape(spec.denoise, spec.weight_shapes, images, n, None, jax.random.key(0))

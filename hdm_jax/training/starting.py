@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,16 +11,23 @@ from ml_collections import FrozenConfigDict
 
 from hdm_jax import checkpoints, devices
 from hdm_jax.config import changed_fields, flatten, image_shape, resolve
+from hdm_jax.config.images import READING_FIELDS
+from hdm_jax.config.networks import EXECUTION
 from hdm_jax.errors import InputError
 from hdm_jax.model.params import ModelSpec, Weights
-from hdm_jax.model.storage import load
+from hdm_jax.model.storage import check_own_network, load
+from hdm_jax.spelling import spell
+from hdm_jax.training.optimisers import decay_start
 from hdm_jax.training.state import TrainState, init_state, shardings
 
 logger = logging.getLogger(__name__)
 
-# These change how the network is computed, and not what it is.
-_EXECUTION = ("model.dtype", "model.remat", "model.cudnn_attention")
-_SELECTION = ("data.source", "data.split", "data.subset", "data.held_out", "data.subset_seed")
+_FIXED = (
+    *("seed", "heat.", "diffusion.", "model.", "train.optimiser"),
+    *("data.image_size", "data.channels"),
+)
+# The data's fingerprint covers what these do.
+_SELECTION = tuple(f"data.{name}" for name in ("source", *READING_FIELDS))
 
 
 def stored_trees(state: TrainState) -> dict[str, Any]:
@@ -29,58 +36,95 @@ def stored_trees(state: TrainState) -> dict[str, Any]:
     return {"ema": state.ema, "training": rest}
 
 
+def stored_description(workdir: Path) -> checkpoints.Description | None:
+    if not checkpoints.saved_steps(workdir):
+        return None
+    return checkpoints.read_latest(workdir, lambda _: {}).description
+
+
+class Start(NamedTuple):
+    """`fork` is set if the run went back to it, and `has_decayed` if its rate has begun to fall."""
+
+    state: TrainState
+    fork: int | None = None
+    has_decayed: bool = False
+
+
 def starting_state(
     workdir: Path, layout: TrainState, description: checkpoints.Description
 ) -> TrainState:
+    return find_start(workdir, layout, description).state
+
+
+def find_start(
+    workdir: Path,
+    layout: TrainState,
+    description: checkpoints.Description,
+    misreadings: tuple[str, ...] = (),
+) -> Start:
+    """`misreadings` say how the first release read this run's data differently."""
     spec = layout.spec
     if not checkpoints.saved_steps(workdir):
-        weights = _weights_to_tune(spec) if spec.config.train.init_from else None
-        return jax.jit(init_state, static_argnums=0, out_shardings=shardings(layout))(spec, weights)
+        weights = weights_to_tune(spec) if spec.config.train.init_from else None
+        start = jax.jit(init_state, static_argnums=(0, 2), out_shardings=shardings(layout))
+        return Start(start(spec, weights, layout.own_optimiser))
 
-    def targets(stored: checkpoints.Description) -> dict[str, Any]:
-        _check_same_run(workdir, stored, description)
-        return stored_trees(layout)
-
-    step, _, trees = checkpoints.read_latest(workdir, targets)
-    logger.info(f"Resuming from step {step:,}.")
-    return dataclasses.replace(layout, ema=trees["ema"], **trees["training"])
+    latest, stored, _ = checkpoints.read_latest(workdir, lambda _: {})
+    _check_same_run(workdir, stored, description, misreadings)
+    before, now = resolve(stored.config).train, spec.config.train
+    is_new_course = (decay_start(before), before.steps) != (decay_start(now), now.steps)
+    goes_back = is_new_course and decay_start(before) < latest < now.steps
+    fork = checkpoints.kept_step(workdir) if goes_back else None
+    step, _, trees = checkpoints.read_latest(workdir, lambda _: stored_trees(layout), at_most=fork)
+    logger.info(f"Resuming from step {step:,}{', before the rate decayed' if fork else ''}.")
+    state = dataclasses.replace(layout, ema=trees["ema"], **trees["training"])
+    return Start(state, fork, not fork and step > decay_start(before))
 
 
 def _check_same_run(
-    workdir: Path, stored: checkpoints.Description, wanted: checkpoints.Description
+    workdir: Path,
+    stored: checkpoints.Description,
+    wanted: checkpoints.Description,
+    misreadings: tuple[str, ...],
 ) -> None:
+    check_own_network(workdir, stored.network, wanted.network)
     changes = _changes(resolve(stored.config), resolve(wanted.config))
-    fixed = ("seed", "heat.", "diffusion.", "model.", "data.image_size", "data.channels")
     refused = [
         change
         for name, change in changes.items()
-        if name.startswith((*fixed, "data.value_range")) and name not in _EXECUTION
+        if name.startswith(_FIXED) and name not in EXECUTION
     ]
     if stored.data_fingerprint != wanted.data_fingerprint:
         selection = [changes[name] for name in _SELECTION if name in changes]
         refused += selection or ["data.source: its images or labels have changed"]
+        if "colour_profiles" not in stored.config["data"]:  # Only the first release lacks it.
+            refused += misreadings
     if refused:
         raise InputError(
             f"{workdir} holds a run with other settings:{_listed(refused)}\n"
-            "Put them back to resume it, or choose another --workdir."
+            f"Put them back to resume it, or choose another {spell('workdir')}."
         )
     if changes:
         logger.info(f"Changed since the checkpoint:{_listed(list(changes.values()))}")
 
 
-def _weights_to_tune(spec: ModelSpec) -> Weights:
+def weights_to_tune(spec: ModelSpec) -> Weights:
     """The weights of `train.init_from`, with the label embedding fitted to this run's classes."""
-    base = load(spec.config.train.init_from)
-    shaping = ("channels", "multipliers", "blocks", "attention_levels", "heads", "groups")
-    names = ["data.channels", *(f"model.{name}" for name in shaping)]
-    changes = _changes(base.config, spec.config)
-    if refused := [changes[name] for name in names if name in changes]:
+    source, own = spec.config.train.init_from, spec.own_network
+    base = load(source, own.module if own else None)
+    free = (*EXECUTION, "model.dropout", "model.conditional")
+    shaping = ("data.channels", "diffusion.preconditioning", *(() if own else ("model.",)))
+    changes = _changes(base.config, spec.config).items()
+    if refused := [line for name, line in changes if name.startswith(shaping) and name not in free]:
         raise InputError(
-            f"train.init_from={spec.config.train.init_from} is a different network:"
-            f"{_listed(refused)}\nPut these back to fine-tune it."
+            f"train.init_from={source} is a different network:{_listed(refused)}\n"
+            "Put these back to fine-tune it."
         )
-    logger.info(f"Starting from the weights of {spec.config.train.init_from}.")
+    logger.info(f"Starting from the weights of {source}.")
     weights = jax.device_get(devices.release(base.weights))
+    if own:  # Where it keeps its classes is its own affair.
+        checkpoints.check_fit(Path(source), weights, spec.weight_shapes)
+        return weights
     width = len(weights["step2"]["bias"])
     table = weights.pop("label", {"embedding": np.zeros((1, width), np.float32)})["embedding"]
     if spec.class_names:

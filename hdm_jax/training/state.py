@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
-from ml_collections import FrozenConfigDict
 
 from hdm_jax import devices
 from hdm_jax.model.params import ModelSpec, Params, Weights
+from hdm_jax.training.optimisers import make_optimiser
 
 
 @jax.tree_util.register_dataclass
@@ -22,33 +22,32 @@ class TrainState:
     ema: Weights
     optimiser: optax.OptState
     spec: ModelSpec = dataclasses.field(metadata={"static": True})
+    own_optimiser: optax.GradientTransformation | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     @property
     def params(self) -> Params:
         return Params(self.ema, self.spec)
 
 
-def make_optimiser(config: FrozenConfigDict) -> optax.GradientTransformation:
-    """The rate stays level after the warm-up, so a finished run can always be extended."""
-    train = config.train
-
-    def learning_rate(step: jax.typing.ArrayLike) -> jax.Array:
-        return train.learning_rate * jnp.minimum((step + 1) / max(train.warmup_steps, 1), 1)
-
-    return optax.chain(optax.clip_by_global_norm(train.clip_norm), optax.adam(learning_rate))
-
-
-def init_state(spec: ModelSpec, weights: Weights | None = None) -> TrainState:
+def init_state(
+    spec: ModelSpec,
+    weights: Weights | None = None,
+    own_optimiser: optax.GradientTransformation | None = None,
+) -> TrainState:
     """The state before the first step, from `weights` or from the config's seed."""
     if weights is None:
         weights = spec.init(jax.random.key(spec.config.seed))
-    optimiser = make_optimiser(spec.config).init(weights)
+    optimiser = (own_optimiser or make_optimiser(spec.config)).init(weights)
     # Two fields may not share a buffer, since each step donates both.
     ema = jax.tree.map(jnp.copy, weights)
-    return TrainState(jnp.zeros((), jnp.int32), weights, ema, optimiser, spec)
+    return TrainState(jnp.zeros((), jnp.int32), weights, ema, optimiser, spec, own_optimiser)
 
 
-def state_layout(spec: ModelSpec, mesh: Mesh) -> TrainState:
+def state_layout(
+    spec: ModelSpec, mesh: Mesh, own_optimiser: optax.GradientTransformation | None = None
+) -> TrainState:
     """The state as `jax.ShapeDtypeStruct`s, each with its sharding."""
 
     def lay_out(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
@@ -56,7 +55,9 @@ def state_layout(spec: ModelSpec, mesh: Mesh) -> TrainState:
             return leaf.update(sharding=devices.by_longest_axis(mesh, leaf.shape))
         return leaf.update(sharding=devices.replicated(mesh))
 
-    shapes = jax.eval_shape(lambda weights: init_state(spec, weights), spec.weight_shapes)
+    shapes = jax.eval_shape(
+        lambda weights: init_state(spec, weights, own_optimiser), spec.weight_shapes
+    )
     return jax.tree.map(lay_out, shapes)
 
 

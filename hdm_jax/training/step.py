@@ -5,7 +5,7 @@ is therefore the same however the batch is split over devices, hosts and accumul
 """
 
 import dataclasses
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,12 @@ from jax.sharding import Mesh
 
 from hdm_jax import devices
 from hdm_jax.diffusion.arrays import image_keys
-from hdm_jax.diffusion.losses import LOSSES
-from hdm_jax.diffusion.process import diffuse
-from hdm_jax.model.params import ModelSpec, Weights
-from hdm_jax.training.state import TrainState, make_optimiser, shardings
-
-# "image" in [-1, 1], and "label", which an unconditional model does not need.
-Batch = dict[str, jax.Array]
+from hdm_jax.diffusion.levels import Place
+from hdm_jax.model.params import Weights
+from hdm_jax.training.gradients import loss_and_gradient
+from hdm_jax.training.objective import Batch, image_loss
+from hdm_jax.training.optimisers import make_optimiser
+from hdm_jax.training.state import TrainState, shardings
 
 Metrics = metrics.Collection.create(
     loss=metrics.Average.from_output("loss"),
@@ -35,18 +34,27 @@ def train_step(
     """One update. Under `jax.pmap`, pass the mapped `axis_name`."""
     config, size = state.spec.config, len(batch["image"])
     first = 0 if axis_name is None else jax.lax.axis_index(axis_name) * size
-    key = jax.random.fold_in(jax.random.key(config.seed), state.step)
-    keys = image_keys(key, first + jnp.arange(size))
+    total = size if axis_name is None else jax.lax.psum(size, axis_name)
+    places = first + jnp.arange(size)
+    keys = image_keys(jax.random.fold_in(jax.random.key(config.seed), state.step), places)
 
-    loss, gradient = _loss_and_gradient(state.spec, state.weights, batch, keys)
-    if axis_name is not None:
-        loss, gradient = jax.lax.pmean((loss, gradient), axis_name)
+    def row_loss(weights: Weights, row: Any) -> jax.Array:
+        example, key, place = row
+        return image_loss(state.spec, weights, example, key, Place(place, total))
 
-    updates, optimiser = make_optimiser(config).update(gradient, state.optimiser, state.weights)
+    def evaluate(weights: Weights) -> tuple[jax.Array, Weights]:
+        found = loss_and_gradient(row_loss, weights, (batch, keys, places), config.train.accumulate)
+        return found if axis_name is None else jax.lax.pmean(found, axis_name)
+
+    loss, gradient = evaluate(state.weights)
+    # Line searches and Polyak steps ask for more than the gradient.
+    extras = {"value": loss, "grad": gradient, "value_fn": lambda weights: evaluate(weights)[0]}
+    update = optax.with_extra_args_support(state.own_optimiser or make_optimiser(config)).update
+    updates, optimiser = update(gradient, state.optimiser, state.weights, **extras)
     weights = optax.apply_updates(state.weights, updates)
     # The average forgets quickly at first, or early samples would come from the initial weights.
     decay = jnp.minimum(config.train.ema_decay, (state.step + 1) / (state.step + 10))
-    ema = optax.incremental_update(weights, state.ema, 1 - decay)
+    ema = optax.tree.cast_like(optax.incremental_update(weights, state.ema, 1 - decay), weights)
     state = dataclasses.replace(
         state, step=state.step + 1, weights=weights, ema=ema, optimiser=optimiser
     )
@@ -63,44 +71,3 @@ def compile_step(layout: TrainState, mesh: Mesh) -> jax.stages.Wrapped:
         out_shardings=(shardings(layout), devices.replicated(mesh)),
         donate_argnums=0,
     )
-
-
-def image_loss(spec: ModelSpec, weights: Weights, example: Batch, key: jax.Array) -> jax.Array:
-    """Lines 3 to 6 of Algorithm 1, for one image."""
-    process, train, u0 = spec.process, spec.config.train, example["image"][None]
-    n_key, noise_key, label_key, dropout_key = jax.random.split(key, 4)
-    n = jax.random.randint(n_key, (1,), 1, process.num_steps + 1)
-    noise = jax.random.normal(noise_key, u0.shape)
-    label = None
-    if spec.class_names:
-        hidden = jax.random.bernoulli(label_key, train.label_dropout, (1,))
-        label = jnp.where(hidden, len(spec.class_names), example["label"])
-
-    u_n = diffuse(process, u0, n, noise)
-    noise_hat = spec.network.apply(
-        {"params": weights}, u_n, n, label, train=True, rngs={"dropout": dropout_key}
-    )
-    return LOSSES[train.loss](process, n, noise, noise_hat)[0]
-
-
-def _loss_and_gradient(
-    spec: ModelSpec, weights: Weights, batch: Batch, keys: jax.Array
-) -> tuple[jax.Array, Weights]:
-    parts = spec.config.train.accumulate
-
-    def share_of_loss(weights: Weights, batch: Batch, keys: jax.Array) -> jax.Array:
-        losses = jax.vmap(lambda example, key: image_loss(spec, weights, example, key))(batch, keys)
-        return losses.mean() / parts
-
-    evaluate: Callable[..., tuple[jax.Array, Weights]] = jax.value_and_grad(share_of_loss)
-    if parts == 1:
-        return evaluate(weights, batch, keys)
-
-    # Part j takes every parts-th image, so each part is spread over all the devices.
-    split = jax.tree.map(lambda x: x.reshape(-1, parts, *x.shape[1:]).swapaxes(0, 1), (batch, keys))
-    total, _ = jax.lax.scan(
-        lambda total, part: (optax.tree.add(total, evaluate(weights, *part)), None),
-        (jnp.zeros(()), optax.tree.zeros_like(weights)),
-        split,
-    )
-    return total

@@ -11,13 +11,15 @@ from hdm_jax.config import changed_fields, flatten, resolve
 from hdm_jax.errors import InputError
 from hdm_jax.evaluation.studies.grids import Cell
 from hdm_jax.files import replacing
+from hdm_jax.spelling import spell
+from hdm_jax.training.starting import stored_description
 
 logger = logging.getLogger(__name__)
 
 BASE = "base.json"
 # These may differ between the studies of one folder, so each table states them.
 REPORTED = ("seed", "heat.", "sample.")
-# Changing these leaves the arms comparable. `train` itself refuses a source with other images.
+# Changing these leaves the arms comparable. The images are compared by their fingerprint.
 _FREE = (
     *REPORTED,
     "data.source",
@@ -25,6 +27,8 @@ _FREE = (
     "data.manual_dir",
     "train.steps",
     "train.log_every",
+    "train.validate_every",
+    "train.validation_images",
     "train.checkpoint_every",
     "train.keep_checkpoints",
     "train.sample_every",
@@ -54,21 +58,30 @@ def run_folder(workdir: Path, config: FrozenConfigDict) -> Path:
     return workdir / "arms" / ("_".join(parts) if heat.K else "ddpm") / f"seed{config.seed}"
 
 
-def keep_arms_alike(workdir: Path, base: FrozenConfigDict) -> None:
-    """Refuses a base config that would set new runs beside ones that were trained differently."""
-    trained = [
-        steps[-1] for run in workdir.glob("arms/*/*") if (steps := checkpoints.saved_steps(run))
-    ]
-    if trained and (workdir / BASE).exists():
-        before = flatten(resolve(json.loads((workdir / BASE).read_bytes())))
+def stored_base(workdir: Path) -> FrozenConfigDict | None:
+    path = workdir / BASE
+    return resolve(json.loads(path.read_bytes())) if path.exists() else None
+
+
+def keep_arms_alike(workdir: Path, base: FrozenConfigDict, fingerprint: str | None = None) -> None:
+    """Refuses to set new runs beside ones that were trained differently, or on other data."""
+    runs = {
+        run: steps for run in workdir.glob("arms/*/*") if (steps := checkpoints.saved_steps(run))
+    }
+    trained = [steps[-1] for steps in runs.values()]
+    if trained and (stored := stored_base(workdir)):
+        before = flatten(stored)
         changes = changed_fields(before, flatten(base))
         changed = [f"\n  {line}" for name, line in changes.items() if not name.startswith(_FREE)]
         if max(trained) > base.train.steps:
             changed.append(f"\n  train.steps: reached {max(trained)}, now {base.train.steps}")
+        earlier = stored_description(min(runs))
+        if not changed and earlier and fingerprint not in (None, earlier.data_fingerprint):
+            changed.append("\n  data.source: its images or labels have changed")
         if changed:
             raise InputError(
                 f"{workdir} holds runs with other settings:{''.join(changed)}\n"
-                "Put them back, or choose another --workdir."
+                f"Put them back, or choose another {spell('workdir')}."
             )
         if other := [f"\n  {line}" for name, line in changes.items() if name.startswith(REPORTED)]:
             logger.warning(

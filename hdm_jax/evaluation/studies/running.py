@@ -5,14 +5,14 @@ import functools
 import logging
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
 from ml_collections import ConfigDict, FrozenConfigDict
 
-from hdm_jax.config import resolve
+from hdm_jax import checkpoints
+from hdm_jax.config.parts import Parts, given_parts
 from hdm_jax.errors import InputError, check_choice, check_integer
 from hdm_jax.evaluation import image_sets
 from hdm_jax.evaluation.features import FeatureNetwork, feature_network
@@ -25,11 +25,13 @@ from hdm_jax.evaluation.studies.grids import STUDIES, Study
 from hdm_jax.evaluation.studies.measuring import Judge, Measurement, shown
 from hdm_jax.evaluation.studies.results import Result
 from hdm_jax.files import local_path
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.locking import locked
+from hdm_jax.model.params import ModelSpec, Params
 from hdm_jax.model.settings import sampler_settings
 from hdm_jax.pictures import to_bytes
+from hdm_jax.spelling import known_as, spell
 from hdm_jax.training import train
-from hdm_jax.training.setup import prepare
+from hdm_jax.training.setup import prepare_run, settled
 
 logger = logging.getLogger(__name__)
 
@@ -47,14 +49,35 @@ def run_study(
     num: int = NUM,
     reference_num: int = PUBLISHED_COUNT,
     split: str | None = None,
+    data: Any = None,
+    network: Any = None,
+    optimiser: Any = None,
+    callback: Any = None,
 ) -> Path:
-    """Trains and scores each cell that is not done yet. Returns the folder of tables and plots.
+    """Trains and scores each cell that is not done yet.
 
     Args:
       study: A shipped study's name, or a `Study` of your own.
-      seeds: Runs of each setting, with seeds that count up from the config's.
-      num: Images to score in each cell.
+      config: What every arm shares. Each changes its `heat` and its `seed`.
+      workdir: The folder for the runs, which all studies of this config may share.
+      seeds: Runs of each setting, from 1 to 100, with seeds that count up from the config's.
+      features: One feature network, as for `evaluate`.
+      num: Images to score in each cell, at least 4.
+      reference_num: The most real images to compare them with.
       split: The reference, as for `evaluate`. The default is the held-out images, if there are any.
+      data: As for `train`.
+      network: As for `train`.
+      optimiser: As for `train`.
+      callback: As for `train`. Every arm must train to the end, so it may not ask for a stop.
+
+    Returns:
+      The folder of tables and plots.
+
+    Example:
+      >>> import hdm_jax
+      >>> run_study("ablatoin", hdm_jax.load_config("digits"), "runs/studies")  # doctest: +ELLIPSIS
+      Traceback (most recent call last):
+      hdm_jax.errors.InputError: The study must be one of ... Did you mean 'ablation'?
     """
     check_one_host()
     if not isinstance(study, Study):
@@ -62,12 +85,17 @@ def run_study(
         study = STUDIES[study]
     check_integer("seeds", seeds, 1, MAX_SEEDS)
     check_integer("num", num, NEIGHBOURS + 1, image_sets.MAX_IMAGES)
-    base, workdir = resolve(config), local_path(workdir)
+    parts = given_parts(config, Parts(data, network, optimiser, callback))
+    workdir = local_path(workdir)
+    base, data = settled(config, parts, arms.stored_base(workdir))
+    parts = parts._replace(data=data)
     _check_cells(study, base)
-    spec, training_images = prepare(base)
+    spec, training_images, *_ = prepare_run(base, parts)
     split = split or ("held_out" if base.data.held_out else "train")
-    with image_sets.reworded({r"data\.split is": "--split is"}):
-        real = image_sets.stored_images(image_sets.model_data(spec, split), reference_num)
+    with known_as({"data.split": "split"}):
+        real = image_sets.stored_images(
+            image_sets.model_data(spec, split, source=data), reference_num
+        )
     check_integer("The number of reference images", real.count, NEIGHBOURS + 1)
     draws = any(cell.strength is None for cell in study.cells)
     if spec.class_names and not base.train.label_dropout and not draws:
@@ -75,12 +103,12 @@ def run_study(
     judge = Judge(feature_network(features) if draws else None, Reference(real), num)
 
     with _exclusive(workdir):
-        arms.keep_arms_alike(workdir, base)
+        arms.keep_arms_alike(workdir, base, training_images.fingerprint)
         if draws:
             floor = judge.real(workdir, image_sets.stored_images(training_images, num, seed=1))
         else:
             floor = Measurement([], to_bytes(shown(judge.originals())))
-        results, trained = [], functools.lru_cache(maxsize=1)(train)
+        results, trained = [], functools.lru_cache(maxsize=1)(functools.partial(_trained, parts))
         # Seed by seed, so that an unfinished study already compares every arm.
         for seed in range(base.seed, base.seed + seeds):
             for cell in study.cells:
@@ -95,6 +123,16 @@ def run_study(
     return workdir / study.name
 
 
+def _trained(parts: Parts, config: FrozenConfigDict, folder: Path) -> Params:
+    params = train(config, folder, *parts)
+    if (step := checkpoints.saved_steps(folder)[-1]) < config.train.steps:
+        raise InputError(
+            f"The {spell('callback')} stopped {folder} at step {step:,} of {config.train.steps:,}. "
+            "A study compares whole runs: run it again to go on."
+        )
+    return params
+
+
 def _check_cells(study: Study, base: FrozenConfigDict) -> None:
     """A cell that cannot run should say so now, not hours into the study."""
     for cell in study.cells:
@@ -107,16 +145,7 @@ def _check_cells(study: Study, base: FrozenConfigDict) -> None:
             raise InputError(f"{cell.series} at {study.x_label} {cell.x}: {error}") from None
 
 
-@contextlib.contextmanager
-def _exclusive(workdir: Path) -> Iterator[None]:
-    workdir.mkdir(parents=True, exist_ok=True)
+def _exclusive(workdir: Path) -> contextlib.AbstractContextManager[None]:
     if not (workdir / arms.BASE).exists() and any(workdir.glob("[!.]*")):
-        raise InputError(f"{workdir} holds files, and no study. Choose another --workdir.")
-    with contextlib.ExitStack() as held:
-        try:
-            held.enter_context(filelock.FileLock(workdir / ".lock", timeout=0))
-        except filelock.Timeout:
-            raise InputError(
-                f"{workdir} is in use by another study. Wait for it, or choose another --workdir."
-            ) from None
-        yield
+        raise InputError(f"{workdir} holds files, and no study. Choose another {spell('workdir')}.")
+    return locked(workdir, "study")

@@ -1,0 +1,68 @@
+"""The `model` section of a config, which describes the network."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from hdm_jax.config.parts import CUSTOM
+from hdm_jax.errors import InputError, check_choice, check_integer, check_number
+
+MODEL_DEFAULTS: dict[str, Any] = {
+    "network": "unet",
+    "patch": 1,
+    "channels": 128,
+    "multipliers": (1, 2, 2, 2),
+    "blocks": 2,
+    "attention_levels": (1,),
+    "heads": 1,
+    "groups": 32,
+    "dropout": 0.1,
+    "conditional": False,
+    "dtype": "float32",
+    "remat": False,
+    "cudnn_attention": False,
+}
+# These change how the network is computed, and not what it is.
+EXECUTION = ("model.dtype", "model.remat", "model.cudnn_attention")
+DTYPES = ("float32", "bfloat16")
+
+
+def check_network(model: ConfigDict, size: tuple[int, int]) -> None:
+    """For images of `size`."""
+    check_choice("model.network", model.network, _CHECKS)
+    check_integer("model.patch", model.patch, 1, max(size))
+    check_number("model.dropout", model.dropout, 0, 1, "[)")
+    _CHECKS[model.network](model)
+
+
+def _check_unet(model: ConfigDict) -> None:
+    for name in ("multipliers", "attention_levels"):
+        if not isinstance(model[name], tuple):
+            raise InputError(f"model.{name} must be a list such as (1, 2); got {model[name]!r}.")
+    check_integer("The length of model.multipliers", len(model.multipliers), 1)
+    for multiplier in model.multipliers:
+        check_integer("Each of model.multipliers", multiplier, 1)
+    levels = len(model.multipliers)
+    for level in model.attention_levels:
+        check_integer(f"With {levels} levels, each of model.attention_levels", level, 0, levels - 1)
+    _check_width(model, "model.groups", model.groups)
+    _check_width(model, "model.heads", model.heads)
+
+
+def _check_transformer(model: ConfigDict) -> None:
+    _check_width(model, "4 × model.heads", 4 * model.heads)
+
+
+def _check_width(model: ConfigDict, name: str, factor: int) -> None:
+    if model.channels % factor:
+        raise InputError(
+            f"model.channels must be a multiple of {name} = {factor}; got {model.channels}."
+        )
+
+
+_CHECKS: dict[str, Callable[[ConfigDict], None]] = {
+    "unet": _check_unet,
+    "transformer": _check_transformer,
+    CUSTOM: lambda _: None,
+}

@@ -1,0 +1,37 @@
+"""A user's own objects, which stand in for what a config would build. They are never stored."""
+
+import functools
+import types
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ml_collections import ConfigDict, FrozenConfigDict
+
+from hdm_jax.errors import check_choice
+
+# What a stored config says in the field that a part replaced.
+CUSTOM = "custom"
+IN_MEMORY = "<in memory>"
+
+
+class Parts(NamedTuple):
+    """As the arguments of `train`. All but `callback` may be functions of the config."""
+
+    data: Any = None
+    network: Any = None
+    optimiser: Any = None
+    callback: Any = None
+
+
+def given_parts(config: Any, arguments: Parts | None = None) -> Parts:
+    """The `arguments`, and where there are none, what is in the config's `parts` section."""
+    section = config.get("parts", {}) if isinstance(config, Mapping | ConfigDict) else {}
+    for name in section:
+        check_choice("Each name in parts", name, Parts._fields)
+    given = (arguments or Parts())._asdict()
+    return Parts(**{k: section.get(k) if part is None else part for k, part in given.items()})
+
+
+def built(part: Any, config: FrozenConfigDict) -> Any:
+    """A function is called only now, so that it sees what flags changed."""
+    return part(config) if isinstance(part, types.FunctionType | functools.partial) else part

@@ -1,0 +1,56 @@
+"""Which noise levels are trained. Each choice draws the step n for one image of a batch."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from hdm_jax.diffusion.process import HeatProcess
+
+MEAN_AT_32 = -0.6
+
+
+class Place(NamedTuple):
+    """Where an image stands in the global batch."""
+
+    row: ArrayLike = 0
+    rows: ArrayLike = 1
+
+
+Levels = Callable[[HeatProcess, jax.Array, Place], jax.Array]
+
+
+def uniform(process: HeatProcess, key: jax.Array, place: Place) -> jax.Array:
+    """Line 3 of Algorithm 1."""
+    return jax.random.randint(key, (1,), 1, process.num_steps + 1)
+
+
+def log_normal(mean: float, spread: float) -> Levels:
+    """ln σ ~ N(`mean`, `spread`²), with each row of the batch in a stratum of its own."""
+
+    def draw(process: HeatProcess, key: jax.Array, place: Place) -> jax.Array:
+        quantile = (place.row + jax.random.uniform(key, (1,))) / place.rows
+        return nearest_step(process, mean + spread * ndtri(quantile))
+
+    return draw
+
+
+def default_mean(size: tuple[int, ...]) -> float:
+    """Doubling the side averages the noise down by half, so σ follows the side."""
+    return MEAN_AT_32 + math.log(math.sqrt(size[0] * size[1]) / 32)
+
+
+def nearest_step(process: HeatProcess, log_sigma: jax.Array) -> jax.Array:
+    table = -process.level(jnp.arange(1, process.num_steps + 1)).log_snr / 2
+    return 1 + jnp.sum(log_sigma[..., None] > (table[:-1] + table[1:]) / 2, axis=-1)
+
+
+# Each is made from the mean and the spread of ln σ.
+LEVELS: dict[str, Callable[[float, float], Levels]] = {
+    "uniform": lambda *_: uniform,
+    "lognormal": log_normal,
+}

@@ -1,0 +1,69 @@
+"""The one form in which the rest of the library holds a network, whoever wrote it."""
+
+import dataclasses
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from hdm_jax.errors import InputError
+from hdm_jax.spelling import spell
+
+Weights = dict[str, Any]
+CALL = "(x, n, labels=None, train=False)"
+
+
+@dataclasses.dataclass(frozen=True)
+class LinenNetwork:
+    """A Linen module as a pair of pure functions."""
+
+    module: nn.Module
+
+    def init(self, key: jax.Array, x: jax.Array, n: jax.Array, labels: Any) -> Weights:
+        variables = nn.unbox(self.module.init(key, x, n, labels, train=False))
+        refuse_state(self.name, [name for name in variables if name != "params"])
+        return dict(variables.get("params", {}))
+
+    def apply(
+        self, weights: Weights, x: jax.Array, n: jax.Array, labels: Any, key: jax.Array | None
+    ) -> jax.Array:
+        """With a `key`, for dropout, the network is in training."""
+        rngs, train = (None, False) if key is None else ({"dropout": key}, True)
+        output = self.module.apply({"params": weights}, x, n, labels, train=train, rngs=rngs)
+        return checked_output(self.name, output, x)
+
+    @property
+    def name(self) -> str:
+        """The class and its plain attributes, for people to read. It is never evaluated."""
+        fields = [f.name for f in dataclasses.fields(self.module)]
+        values = {f: getattr(self.module, f) for f in fields if f not in ("parent", "name")}
+        shown = (f"{name}={value!r}" for name, value in values.items() if _is_plain(value))
+        return f"{type(self.module).__name__}({', '.join(shown)})"
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # A module that has a list among its attributes has no hash.
+
+
+def refuse_state(name: str, kinds: list[str]) -> None:
+    if kinds:
+        raise InputError(
+            f"{spell('network')} {name} keeps {', '.join(kinds)} beside its parameters, and only "
+            "parameters are trained and stored. Use GroupNorm or LayerNorm in place of BatchNorm, "
+            "and make other state a parameter or a constant."
+        )
+
+
+def checked_output(name: str, output: Any, x: jax.Array) -> jax.Array:
+    if getattr(output, "shape", None) != x.shape:
+        raise InputError(
+            f"{spell('network')} {name} must return an array of its input's shape, {x.shape}; got "
+            f"{getattr(output, 'shape', type(output).__name__)}."
+        )
+    return output.astype(jnp.float32)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, int | float | str)

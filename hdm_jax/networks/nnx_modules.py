@@ -1,0 +1,59 @@
+"""NNX modules, which hold their own weights, as pure functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from hdm_jax.networks.interface import Weights, checked_output, refuse_state
+
+
+class NnxNetwork:
+    """Training starts from the weights that the module has now, and never changes the module."""
+
+    def __init__(self, module: nnx.Module) -> None:
+        self.module, self.name = module, type(module).__name__
+        self._graph, weights, statistics, self._rest = nnx.split(
+            module, nnx.Param, nnx.BatchStat, ...
+        )
+        refuse_state(self.name, ["batch statistics"] if jax.tree.leaves(statistics) else [])
+        placed, self._structure = jax.tree.flatten_with_path(weights)
+        # Stored names are text, where NNX numbers the layers of a list.
+        self._paths = [
+            tuple(str(part.key) for part in path if hasattr(part, "key")) for path, _ in placed
+        ]
+        self._initial = [weight for _, weight in placed]
+
+    def init(self, key: jax.Array, x: jax.Array, n: jax.Array, labels: Any) -> Weights:
+        return unflatten_dict(dict(zip(self._paths, map(jnp.array, self._initial), strict=True)))
+
+    def apply(
+        self, weights: Weights, x: jax.Array, n: jax.Array, labels: Any, key: jax.Array | None
+    ) -> jax.Array:
+        flat = flatten_dict(weights)
+        state = self._structure.unflatten(flat[path] for path in self._paths)
+        # Mapping makes new variables, which the call may then change inside any transformation.
+        leaves, rest = jax.tree.flatten(self._rest)
+        if key is not None:
+            leaves = [_reseeded(leaf, jax.random.fold_in(key, i)) for i, leaf in enumerate(leaves)]
+        module = nnx.merge(self._graph, state, rest.unflatten(leaves))
+        (module.eval if key is None else module.train)()
+        return checked_output(self.name, module(x, n, labels, train=key is not None), x)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NnxNetwork) and all(
+            mine is theirs
+            for mine, theirs in zip(
+                (self.module, *self._initial), (other.module, *other._initial), strict=False
+            )
+        )
+
+    def __hash__(self) -> int:
+        return id(self.module)
+
+
+def _reseeded(leaf: Any, key: jax.Array) -> Any:
+    is_key = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.split(key, leaf.shape) if is_key else leaf

@@ -1,0 +1,42 @@
+"""Users' functions that follow a run."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hdm_jax.errors import InputError
+from hdm_jax.model.params import Params
+from hdm_jax.spelling import spell
+
+# (step, metrics, params) → True to stop, further metrics to log, or anything else to go on.
+Callback = Callable[[int, dict[str, float], Params], Any]
+
+
+def checked_callbacks(given: Callback | Sequence[Callback] | None) -> list[Callback]:
+    callbacks = [] if given is None else list(given) if isinstance(given, Sequence) else [given]
+    for callback in callbacks:
+        try:
+            inspect.signature(callback).bind("step", "metrics", "params")
+        except ValueError:  # Built-in functions, such as print, may have no signature.
+            continue
+        except TypeError:
+            raise InputError(
+                f"{spell('callback')} must be a function of (step, metrics, params); got "
+                f"{callback!r:.80}."
+            ) from None
+    return callbacks
+
+
+def call(callbacks: list[Callback], step: int, metrics: dict[str, float], params: Params) -> bool:
+    """Adds to `metrics` what the callbacks return. Returns whether any asked to stop."""
+    stop = False
+    for callback in callbacks:
+        answer = callback(step, dict(metrics), params)
+        if isinstance(answer, Mapping):
+            metrics |= {str(name): float(value) for name, value in answer.items()}
+        # Only a boolean counts, since a lambda returns whatever its logger does.
+        elif isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_:
+            stop = stop or bool(answer)
+    return stop

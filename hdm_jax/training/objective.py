@@ -1,0 +1,38 @@
+"""Lines 3 to 6 of Algorithm 1: the loss of one image."""
+
+import jax
+import jax.numpy as jnp
+
+from hdm_jax.diffusion.levels import LEVELS, Levels, Place, default_mean
+from hdm_jax.diffusion.losses import LOSSES
+from hdm_jax.diffusion.process import diffuse
+from hdm_jax.model.params import ModelSpec, Weights
+from hdm_jax.training.augmentation import random_crop
+
+# "image" in [-1, 1], and "label", which an unconditional model does not need.
+Batch = dict[str, jax.Array]
+
+
+def image_loss(
+    spec: ModelSpec, weights: Weights, example: Batch, key: jax.Array, place: Place | None = None
+) -> jax.Array:
+    process, train = spec.process, spec.config.train
+    n_key, noise_key, label_key, dropout_key = jax.random.split(key, 4)
+    u0 = random_crop(jax.random.fold_in(noise_key, 1), example["image"], train.crop)[None]
+    n = noise_levels(spec)(process, n_key, place or Place())
+    noise = jax.random.normal(noise_key, u0.shape)
+    label = None
+    if spec.class_names:
+        hidden = jax.random.bernoulli(label_key, train.label_dropout, (1,))
+        label = jnp.where(hidden, len(spec.class_names), example["label"])
+
+    noise_hat = spec.denoise(weights, diffuse(process, u0, n, noise), n, label, dropout_key)
+    # The simple loss is the plain error in whatever the network predicts.
+    losses = LOSSES | {"simple": spec.preconditioning.loss}
+    return losses[train.loss](process, n, noise, noise_hat)[0]
+
+
+def noise_levels(spec: ModelSpec) -> Levels:
+    train = spec.config.train
+    mean = default_mean(spec.image_shape) if train.noise_mean is None else train.noise_mean
+    return LEVELS[train.noise_levels](mean, train.noise_spread)
