@@ -16,6 +16,7 @@ from hdm_jax.evaluation.exchange import read_statistics, write_statistics
 from hdm_jax.evaluation.features import dinov2, inception
 from hdm_jax.evaluation.features.torch_files import read_state_dict
 from hdm_jax.files import sha256
+from hdm_jax.spelling import on_command_line
 
 # Written by torch 2.14 in its two formats, from the tensors that the first test expects.
 TORCH_FILES = sorted(Path(__file__).parent.glob("torch_files/*.pth"))
@@ -78,7 +79,10 @@ def test_a_bad_download_is_explained_and_not_kept(served, tmp_path):
     with pytest.raises(InputError, match="wrong checksum"):
         load_inception()
     served.unlink()
-    with pytest.raises(InputError, match=r"404.*--inception_weights"):
+    with pytest.raises(InputError, match=r"404.*pass it to load_inception"):
+        load_inception()
+    flag = on_command_line(["inception_weights"])
+    with flag, pytest.raises(InputError, match=r"404.*--inception_weights"):
         load_inception()
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
 

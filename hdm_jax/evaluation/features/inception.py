@@ -16,6 +16,7 @@ from hdm_jax.errors import InputError
 from hdm_jax.evaluation.features.network import FeatureNetwork
 from hdm_jax.evaluation.features.torch_files import read_state_dict
 from hdm_jax.files import cache_folder, local_path, sha256
+from hdm_jax.spelling import spell
 
 URL = (
     "https://github.com/toshas/torch-fidelity/releases/download/v0.2.0/"
@@ -33,10 +34,20 @@ Layers = dict[str, tuple[Any, Any]]
 def load_inception(
     path: str | os.PathLike[str] | None = None, checksum: str | None = None
 ) -> FeatureNetwork:
-    """The network in the file at `path`. By default the standard weights are fetched, once.
+    """Opens the Inception-v3 network on which FID, KID and the Inception Score are defined.
 
     Args:
+      path: A file of weights in torch-fidelity's format. It is read without running its pickle's
+        code. By default the standard weights are fetched, once.
       checksum: The file's SHA-256, if it holds other weights. Their scores are not called FID.
+
+    Returns:
+      A network with 2,048 features, to call on images or to pass to `evaluate` as `features`.
+
+    Example:
+      >>> load_inception("missing.pth")  # doctest: +ELLIPSIS
+      Traceback (most recent call last):
+      FileNotFoundError: There are no Inception weights at missing.pth. Get them from https://...
     """
     file = download() if path is None else local_path(path)
     if not file.is_file():
@@ -45,7 +56,8 @@ def load_inception(
     if found != wanted:
         raise InputError(
             f"{file} has the wrong checksum: its SHA-256 is {found}, not {wanted}. Get it again "
-            f"from {URL}. To use other weights on purpose, give theirs as --inception_checksum."
+            f"from {URL}. To use other weights on purpose, give theirs as "
+            f"{_flag_or('inception_checksum', 'checksum')}."
         )
     tensors = read_state_dict(file)
     try:
@@ -67,8 +79,13 @@ def download() -> Path:
         cause = "it came with the wrong checksum" if "SHA256 hash" in str(error) else error
         raise InputError(
             f"Cannot fetch the Inception weights from {URL}: {cause}. Download the file yourself "
-            "and give it as --inception_weights, or choose other --features."
+            f"and pass it to {_flag_or('inception_weights', 'load_inception')}, or choose other "
+            f"{spell('features')}."
         ) from None
+
+
+def _flag_or(flag: str, in_python: str) -> str:
+    return in_python if spell(flag) == flag else spell(flag)
 
 
 def prepare(image: np.ndarray) -> np.ndarray:
