@@ -16,7 +16,7 @@ def suited_to_machine(config: FrozenConfigDict) -> FrozenConfigDict:
     """`config` without the settings that cannot run here. One warning names them all."""
     model, reasons = config.model, []
     changes: dict[str, object] = {}
-    if model.dtype == "bfloat16" and 0 < compute_capability() < AMPERE:
+    if model.dtype == "bfloat16" and lacks_bfloat16():
         changes["model.dtype"] = "float32"
         reasons.append("Computing in float32, since bfloat16 needs an Ampere or later GPU.")
     if model.cudnn_attention and (lack := _cudnn_lacks(config)):
@@ -25,6 +25,10 @@ def suited_to_machine(config: FrozenConfigDict) -> FrozenConfigDict:
     if reasons:
         warnings.warn(" ".join(reasons), stacklevel=3)
     return replaced(config, changes)
+
+
+def lacks_bfloat16() -> bool:
+    return 0 < compute_capability() < AMPERE
 
 
 def compute_capability() -> float:

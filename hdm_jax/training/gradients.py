@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh, PartitionSpec
 
+from hdm_jax.devices import AXIS
 from hdm_jax.model.params import Weights
 
 # (weights, one row of a batch) → its loss
@@ -31,3 +33,23 @@ def loss_and_gradient(
         split,
     )
     return total
+
+
+def by_device(
+    loss: Loss, weights: Weights, rows: Any, parts: int, mesh: Mesh
+) -> tuple[jax.Array, Weights]:
+    """The same, but each device sums its own parts, and the devices exchange only the sums.
+
+    Left to itself, the compiler puts that exchange, and the gathering of any sharded weights,
+    inside the loop.
+    """
+
+    def on_device(weights: Weights, rows: Any) -> tuple[jax.Array, Weights]:
+        return jax.lax.pmean(loss_and_gradient(loss, weights, rows, parts), AXIS)
+
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    # With `check_vma`, JAX would sum every part's gradient over the devices.
+    mapped = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )
+    return mapped(weights, rows)

@@ -5,6 +5,8 @@ is therefore the same however the batch is split over devices, hosts and accumul
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +16,14 @@ from clu import metrics
 from jax.sharding import Mesh
 
 from hdm_jax import devices
+from hdm_jax.config import replaced
 from hdm_jax.diffusion.arrays import image_keys
 from hdm_jax.diffusion.levels import Place
 from hdm_jax.model.params import Weights
-from hdm_jax.training.gradients import loss_and_gradient
+from hdm_jax.training.gradients import by_device, loss_and_gradient
 from hdm_jax.training.objective import Batch, image_loss
 from hdm_jax.training.optimisers import make_optimiser
+from hdm_jax.training.plans import Plan
 from hdm_jax.training.state import TrainState, shardings
 
 Metrics = metrics.Collection.create(
@@ -29,10 +33,21 @@ Metrics = metrics.Collection.create(
 
 
 def train_step(
-    state: TrainState, batch: Batch, axis_name: str | None = None
+    state: TrainState,
+    batch: Batch,
+    axis_name: str | None = None,
+    plan: Plan | None = None,
+    mesh: Mesh | None = None,
 ) -> tuple[TrainState, metrics.Collection]:
-    """One update. Under `jax.pmap`, pass the mapped `axis_name`."""
-    config, size = state.spec.config, len(batch["image"])
+    """One update. Under `jax.pmap`, pass the mapped `axis_name`.
+
+    A `plan` takes the place of `train.accumulate` and `model.remat`. Given the `mesh` that the
+    batch is split over, the devices communicate once, however many passes they make.
+    """
+    spec, config, size = state.spec, state.spec.config, len(batch["image"])
+    plan = plan or Plan(config.train.accumulate, config.model.remat is True)
+    if plan.remat != (config.model.remat is True):
+        spec = dataclasses.replace(spec, config=replaced(config, {"model.remat": plan.remat}))
     first = 0 if axis_name is None else jax.lax.axis_index(axis_name) * size
     total = size if axis_name is None else jax.lax.psum(size, axis_name)
     places = first + jnp.arange(size)
@@ -40,10 +55,13 @@ def train_step(
 
     def row_loss(weights: Weights, row: Any) -> jax.Array:
         example, key, place = row
-        return image_loss(state.spec, weights, example, key, Place(place, total))
+        return image_loss(spec, weights, example, key, Place(place, total))
 
     def evaluate(weights: Weights) -> tuple[jax.Array, Weights]:
-        found = loss_and_gradient(row_loss, weights, (batch, keys, places), config.train.accumulate)
+        rows = (batch, keys, places)
+        if mesh is not None and mesh.size > 1 and plan.passes > 1 and not plan.stays_sharded:
+            return by_device(row_loss, weights, rows, plan.passes, mesh)
+        found = loss_and_gradient(row_loss, weights, rows, plan.passes)
         return found if axis_name is None else jax.lax.pmean(found, axis_name)
 
     loss, gradient = evaluate(state.weights)
@@ -63,11 +81,17 @@ def train_step(
     )
 
 
-def compile_step(layout: TrainState, mesh: Mesh) -> jax.stages.Wrapped:
+def compile_step(layout: TrainState, mesh: Mesh, plan: Plan | None = None) -> jax.stages.Wrapped:
     """`train_step` with the batch split over `mesh`, updating the state in place."""
     return jax.jit(
-        train_step,
+        _planned(plan, mesh),
         in_shardings=(shardings(layout), devices.by_batch(mesh)),
         out_shardings=(shardings(layout), devices.replicated(mesh)),
         donate_argnums=0,
     )
+
+
+@functools.cache
+def _planned(plan: Plan | None, mesh: Mesh) -> Callable[..., Any]:
+    """JAX finds what it has compiled by the function's identity."""
+    return functools.partial(train_step, plan=plan, mesh=mesh)

@@ -9,7 +9,7 @@ from support import flat, random_params, tiny_config
 from hdm_jax import devices, sample
 from hdm_jax.config import resolve
 from hdm_jax.training import init_state, train_step
-from hdm_jax.training.setup import fit_to_devices
+from hdm_jax.training.plans import fit_to_devices
 from hdm_jax.training.state import make_optimiser, shardings, state_layout
 from hdm_jax.training.step import compile_step
 
