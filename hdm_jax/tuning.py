@@ -30,8 +30,9 @@ def tune_cpu() -> None:
     if not chosen and usable_cores() > 1:
         with contextlib.suppress(RuntimeError):  # JAX has started.
             jax.config.update("jax_num_cpu_devices", 2)
-    # By default XLA aborts when one CPU device waits 40 s for another, as after Ctrl-Z.
-    if "xla_cpu_collective" not in flags:
+    # By default XLA aborts when one CPU device waits 40 s for another, as after Ctrl-Z. An
+    # older XLA has no flags for that, and aborts at a flag that it does not know.
+    if "xla_cpu_collective" not in flags and jax.__version_info__ >= (0, 8, 1):
         patience = " ".join(
             f"--xla_cpu_collective_call_{action}_timeout_seconds=604800"
             for action in ("warn_stuck", "terminate")

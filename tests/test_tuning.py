@@ -73,12 +73,12 @@ def test_spare_memory_heeds_a_jobs_limit(tmp_path, held, free, limits, expected)
 
 
 def test_tuning_again_after_jax_has_started_changes_nothing(monkeypatch):
-    before = jax.devices(), os.environ["XLA_FLAGS"]
+    before = jax.devices(), os.environ.get("XLA_FLAGS")
     tuning.tune_cpu()
     unset = jax.config.values | {"jax_num_cpu_devices": -1}
     monkeypatch.setattr(type(jax.config), "values", unset)
     tuning.tune_cpu()
-    assert (jax.devices(), os.environ["XLA_FLAGS"]) == before
+    assert (jax.devices(), os.environ.get("XLA_FLAGS")) == before
 
 
 @pytest.mark.parametrize("has_gpu", [False, True])
