@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 
 from hdm_jax.config.parts import CUSTOM
 from hdm_jax.errors import InputError, check_choice, check_integer, check_number
+from hdm_jax.spelling import spell
 
 MODEL_DEFAULTS: dict[str, Any] = {
     "network": "unet",
@@ -16,7 +17,11 @@ MODEL_DEFAULTS: dict[str, Any] = {
     "blocks": 2,
     "attention_levels": (1,),
     "heads": 1,
+    "head_size": None,
     "groups": 32,
+    "norm_epsilon": 1e-6,
+    "downsample_padding": 0,
+    "frequency_shift": 1,
     "dropout": 0.1,
     "conditional": False,
     "dtype": "float32",
@@ -26,6 +31,7 @@ MODEL_DEFAULTS: dict[str, Any] = {
 # These change how the network is computed, and not what it is.
 EXECUTION = ("model.dtype", "model.remat", "model.cudnn_attention")
 DTYPES = ("float32", "bfloat16")
+_UNET_VARIANTS = ("head_size", "norm_epsilon", "downsample_padding", "frequency_shift")
 
 
 def check_network(model: ConfigDict, size: tuple[int, int]) -> None:
@@ -34,6 +40,11 @@ def check_network(model: ConfigDict, size: tuple[int, int]) -> None:
     check_integer("model.patch", model.patch, 1, max(size))
     check_number("model.dropout", model.dropout, 0, 1, "[)")
     _CHECKS[model.network](model)
+
+
+def attention_widths(model: ConfigDict) -> list[int]:
+    """The different numbers of features that a U-Net's attention works on."""
+    return sorted({model.channels * model.multipliers[i] for i in (*model.attention_levels, -1)})
 
 
 def _check_unet(model: ConfigDict) -> None:
@@ -48,9 +59,29 @@ def _check_unet(model: ConfigDict) -> None:
         check_integer(f"With {levels} levels, each of model.attention_levels", level, 0, levels - 1)
     _check_width(model, "model.groups", model.groups)
     _check_width(model, "model.heads", model.heads)
+    check_number("model.norm_epsilon", model.norm_epsilon, 0, 1, "()")
+    check_integer("model.downsample_padding", model.downsample_padding, 0, 1)
+    check_integer("model.frequency_shift", model.frequency_shift, 0, 1)
+    if model.head_size is not None:
+        _check_head_size(model)
+
+
+def _check_head_size(model: ConfigDict) -> None:
+    check_integer("model.head_size", model.head_size, 1)
+    if model.heads != 1:
+        raise InputError(f"Set {spell('model.head_size')} or {spell('model.heads')}, not both.")
+    widths = attention_widths(model)
+    if any(width % model.head_size for width in widths):
+        raise InputError(
+            f"{spell('model.head_size')} must divide the features of every level with attention, "
+            f"{widths}; got {model.head_size}."
+        )
 
 
 def _check_transformer(model: ConfigDict) -> None:
+    for name in _UNET_VARIANTS:
+        if model[name] != MODEL_DEFAULTS[name]:
+            raise InputError(f"{spell(f'model.{name}')} applies to the U-Net only. Leave it out.")
     _check_width(model, "4 × model.heads", 4 * model.heads)
 
 

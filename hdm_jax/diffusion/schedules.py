@@ -8,7 +8,7 @@ import numpy as np
 
 from hdm_jax.errors import check_choice, check_integer, check_number
 
-SCHEDULES = ("linear", "cosine")
+SCHEDULES = ("linear", "cosine", "scaled_linear", "sigmoid")
 MAX_STEPS = 100_000
 
 
@@ -52,13 +52,21 @@ class Level(NamedTuple):
 
 
 def beta_schedule(name: str, num_steps: int, beta_start: float, beta_end: float) -> np.ndarray:
-    """DDPM's "linear" schedule, or Nichol and Dhariwal's "cosine", which ignores the two ends."""
+    """DDPM's "linear" schedule, or Nichol and Dhariwal's "cosine", which ignores the two ends.
+
+    In "scaled_linear" it is √β that is linear. "sigmoid" follows the logistic curve from −6 to 6.
+    """
     check_choice("diffusion.schedule", name, SCHEDULES)
     check_integer("diffusion.num_steps", num_steps, 1, MAX_STEPS)
     check_number("diffusion.beta_start", beta_start, 0, 1, "()")
     check_number("diffusion.beta_end", beta_end, beta_start, 1, "[)")
+    first, last = float(beta_start), float(beta_end)
     if name == "linear":
-        return np.linspace(float(beta_start), float(beta_end), num_steps)
+        return np.linspace(first, last, num_steps)
+    if name == "scaled_linear":
+        return np.linspace(first**0.5, last**0.5, num_steps) ** 2
+    if name == "sigmoid":
+        return first + (last - first) / (1 + np.exp(-np.linspace(-6, 6, num_steps)))
     offset = 0.008
     alpha_bar = np.cos(np.pi / 2 * (np.linspace(0, 1, num_steps + 1) + offset) / (1 + offset)) ** 2
     return np.minimum(1 - alpha_bar[1:] / alpha_bar[:-1], 0.999)

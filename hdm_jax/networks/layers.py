@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from hdm_jax.networks.convolutions import Conv
-from hdm_jax.networks.norm import GroupNorm
+from hdm_jax.networks.norm import EPSILON, GroupNorm
 
 glorot = nn.initializers.glorot_uniform()
 # A block's last layer starts at zero, so that the block starts as the identity.
@@ -17,9 +17,13 @@ zeros = nn.initializers.zeros
 Dense = functools.partial(nn.Dense, kernel_init=glorot)
 
 
-def step_embedding(n: jax.Array, features: int) -> jax.Array:
-    """Sines and cosines of the step `n`, which counts from 1."""
-    return sinusoids(n - 1, features, slowest=1e-4)
+def step_embedding(n: jax.Array, features: int, shift: int = 1) -> jax.Array:
+    """Sines and cosines of the step `n`, which counts from 1.
+
+    The frequencies end at 10⁻⁴, or with a `shift` of 0 one place short of it.
+    """
+    count = features // 2
+    return sinusoids(n - 1, features, slowest=1e-4 ** ((count - 1) / (count - shift)))
 
 
 def sinusoids(values: jax.Array, features: int, slowest: float) -> jax.Array:
@@ -52,13 +56,14 @@ class ResidualBlock(nn.Module):
     groups: int
     dropout: float
     dtype: DTypeLike
+    epsilon: float = EPSILON
 
     @nn.compact
     def __call__(self, x: jax.Array, context: jax.Array, train: bool) -> jax.Array:
-        h = nn.silu(GroupNorm(self.groups, name="norm1")(x))
+        h = nn.silu(GroupNorm(self.groups, self.epsilon, name="norm1")(x))
         h = Conv(self.features, self.dtype, glorot, name="conv1")(h)
         h += Dense(self.features, dtype=self.dtype, name="context")(context)[:, None, None]
-        h = nn.silu(GroupNorm(self.groups, name="norm2")(h))
+        h = nn.silu(GroupNorm(self.groups, self.epsilon, name="norm2")(h))
         h = nn.Dropout(self.dropout, deterministic=not train)(h)
         h = Conv(self.features, self.dtype, zeros, name="conv2")(h)
         if x.shape[-1] != self.features:
@@ -71,12 +76,13 @@ class AttentionBlock(nn.Module):
     groups: int
     dtype: DTypeLike
     cudnn: bool = False
+    epsilon: float = EPSILON
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         batch, height, width, features = x.shape
         dense = functools.partial(Dense, features, dtype=self.dtype)
-        h = GroupNorm(self.groups, name="norm")(x)
+        h = GroupNorm(self.groups, self.epsilon, name="norm")(x)
         query, key, value = (
             dense(name=name)(h).reshape(batch, height * width, self.heads, -1)
             for name in ("query", "key", "value")

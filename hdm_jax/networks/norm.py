@@ -4,6 +4,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+EPSILON = 1e-6
+
 
 class GroupNorm(nn.Module):
     """`nn.GroupNorm` as one scale and shift per channel, computed in float32.
@@ -13,7 +15,7 @@ class GroupNorm(nn.Module):
     """
 
     groups: int
-    epsilon: float = 1e-6
+    epsilon: float = EPSILON
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:

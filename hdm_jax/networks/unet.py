@@ -15,7 +15,7 @@ from hdm_jax.networks.layers import (
     step_embedding,
     zeros,
 )
-from hdm_jax.networks.norm import GroupNorm
+from hdm_jax.networks.norm import EPSILON, GroupNorm
 from hdm_jax.networks.patches import from_patches, to_patches
 
 
@@ -34,6 +34,9 @@ class UNet(nn.Module):
       remat: Recompute each block in the backward pass instead of storing its activations.
       cudnn_attention: Ask for cuDNN's flash kernel instead of leaving attention to XLA.
       patch: The side of the square of pixels that is folded into channels first.
+      head_size: Features a head, in place of one number of `heads` for every level.
+      downsample_padding: 0 pads below and to the right before halving, and 1 all round.
+      frequency_shift: See `step_embedding`.
     """
 
     channels: int = 128
@@ -48,24 +51,32 @@ class UNet(nn.Module):
     remat: bool = False
     cudnn_attention: bool = False
     patch: int = 1
+    head_size: int | None = None
+    norm_epsilon: float = EPSILON
+    downsample_padding: int = 0
+    frequency_shift: int = 1
 
     @nn.compact
     def __call__(
         self, x: jax.Array, n: jax.Array, labels: jax.Array | None = None, train: bool = False
     ) -> jax.Array:
-        dtype = jnp.dtype(self.dtype)
-        downsample = functools.partial(nn.Conv, strides=2, kernel_init=glorot, dtype=dtype)
+        dtype, epsilon = jnp.dtype(self.dtype), self.norm_epsilon
+        padding = [(self.downsample_padding, 1)] * 2
+        downsample = functools.partial(
+            nn.Conv, strides=2, padding=padding, kernel_init=glorot, dtype=dtype
+        )
         residual = nn.remat(ResidualBlock, static_argnums=(3,)) if self.remat else ResidualBlock
         attention = nn.remat(AttentionBlock) if self.remat else AttentionBlock
         context = self.embed(jnp.atleast_1d(n), labels)
 
         def block(h: jax.Array, level: int, name: str, attend: bool) -> jax.Array:
             features = self.channels * self.multipliers[level]
-            h = residual(features, self.groups, self.dropout, dtype, name=name)(h, context, train)
+            layer = residual(features, self.groups, self.dropout, dtype, epsilon, name=name)
+            h = layer(h, context, train)
             if attend:
-                h = attention(
-                    self.heads, self.groups, dtype, self.cudnn_attention, name=f"{name}_attention"
-                )(h)
+                heads = features // self.head_size if self.head_size else self.heads
+                cudnn, name = self.cudnn_attention, f"{name}_attention"
+                h = attention(heads, self.groups, dtype, cudnn, epsilon, name=name)(h)
             return h
 
         last = len(self.multipliers) - 1
@@ -90,17 +101,18 @@ class UNet(nn.Module):
             if level > 0:
                 h = Conv(h.shape[-1], dtype, glorot, upsample=True, name=f"upsample{level}")(h)
 
-        h = nn.silu(GroupNorm(self.groups, name="output_norm")(h))
+        h = nn.silu(GroupNorm(self.groups, epsilon, name="output_norm")(h))
         h = Conv(grid.shape[-1], dtype, zeros, name="output")(h)
         return from_patches(h, self.patch, x.shape).astype(jnp.float32)
 
     @nn.nowrap
     def embed(self, n: jax.Array, labels: jax.Array | None) -> jax.Array:
         """The vector that tells every residual block the step and the class."""
-        step = step_embedding(n, self.channels)
+        step = step_embedding(n, self.channels, self.frequency_shift)
         return embed_context(step, labels, 4 * self.channels, self.num_classes)
 
     @property
     def head_features(self) -> list[int]:
         levels = {*self.attention_levels, len(self.multipliers) - 1}
-        return [self.channels * self.multipliers[level] // self.heads for level in levels]
+        widths = [self.channels * self.multipliers[level] for level in levels]
+        return [self.head_size or width // self.heads for width in widths]
