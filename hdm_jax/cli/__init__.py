@@ -32,9 +32,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
         sys.exit(
-            f"Error: the device ran out of memory ({str(error).splitlines()[0]}) To train, lower "
-            "--config.train.device_batch or set --config.model.remat=True. To sample, lower "
-            "--batch_size."
+            f"Error: the device ran out of memory ({str(error).splitlines()[0]}) Stop other "
+            "programs that use it. To train, set --config.train.device_batch=auto "
+            "--config.model.remat=auto. If they were auto, set a smaller device batch than the log "
+            "names, or --config.model.remat=True; at a device batch of 1, set "
+            "XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 in the environment, or make the network smaller. "
+            "To sample, lower --batch_size."
         )
     except KeyboardInterrupt as stop:
         print(str(stop) or "Interrupted.", file=sys.stderr)

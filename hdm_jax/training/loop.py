@@ -23,6 +23,7 @@ from hdm_jax.pictures import image_grid
 from hdm_jax.training.callbacks import Callback, call, checked_callbacks
 from hdm_jax.training.guards import Interrupted, StopRequest, exclusive
 from hdm_jax.training.logs import RunLog, grid_path
+from hdm_jax.training.memory import plan_step
 from hdm_jax.training.monitor import Monitor
 from hdm_jax.training.optimisers import decay_start
 from hdm_jax.training.setup import prepare_run
@@ -87,7 +88,8 @@ def train(
         layout = state_layout(spec, mesh, optimiser)
         state, fork, has_decayed = find_start(workdir, layout, description, dataset.misreadings)
         step = int(state.step)
-        if step < settings.steps:
+        plan = plan_step(layout, mesh) if step < settings.steps else None
+        if plan:
             logger.info("The first step waits for the compiler.")
 
         def opened(resource: Any) -> Any:
@@ -103,7 +105,7 @@ def train(
         log = opened(RunLog(workdir, spec.config, step)) if devices.is_first_host() else None
         stream = opened(_batches(state, dataset, mesh))
         monitor = opened(Monitor(step, max(step, settings.steps), settings.batch_size))
-        update = compile_step(layout, mesh)
+        update = compile_step(layout, mesh, plan)
 
         finished = step >= settings.steps
         while not finished:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import optax
 from ml_collections import ConfigDict, FrozenConfigDict
 
-from hdm_jax import devices
 from hdm_jax.checkpoints import Description
 from hdm_jax.config import image_shape, replaced, resolve
 from hdm_jax.config.images import source_fields
@@ -25,6 +24,7 @@ from hdm_jax.model.settings import sampler_settings
 from hdm_jax.networks import as_network
 from hdm_jax.spelling import known_as, spell
 from hdm_jax.training.optimisers import OPTIMISERS
+from hdm_jax.training.plans import fit_to_devices
 from hdm_jax.training.statistics import data_spectrum
 
 
@@ -39,7 +39,10 @@ class Run(NamedTuple):
 
 def prepare(config: Mapping[str, Any] | ConfigDict) -> tuple[ModelSpec, Dataset]:
     """The model and the data of a config, for a loop of your own."""
-    return prepare_run(config, given_parts(config))[:2]
+    spec, dataset, *_ = prepare_run(config, given_parts(config))
+    return dataclasses.replace(
+        spec, config=fit_to_devices(spec.config, jax.device_count())
+    ), dataset
 
 
 def prepare_run(
@@ -47,7 +50,7 @@ def prepare_run(
 ) -> Run:
     """What was chosen or measured for the `stored` run is not chosen or measured again."""
     config, data = settled(config, parts, resolve(stored.config) if stored else None)
-    config = suited_to_machine(fit_to_devices(config, jax.device_count()))
+    config = suited_to_machine(config)
     network = None if parts.network is None else as_network(built(parts.network, config))
     optimiser = _checked_optimiser(built(parts.optimiser, config))
     spec = ModelSpec(config, own_network=network)
@@ -97,17 +100,6 @@ def open_data(config: FrozenConfigDict, data: Any, part: str = "train") -> Datas
     fields = source_fields(config.data) | {"source": data}
     with known_as({} if is_path(data) else {"data.source": "data"}):
         return open_dataset(shape=image_shape(config), part=part, **fields)
-
-
-def fit_to_devices(config: FrozenConfigDict, count: int) -> FrozenConfigDict:
-    """Raises `train.accumulate` until each of `count` devices keeps to `train.device_batch`."""
-    train = config.train
-    if not isinstance(train.device_batch, int):
-        return config
-    working = devices.largest_divisor(train.batch_size // train.accumulate, count)
-    share = train.batch_size // working
-    most = min(train.device_batch, share // train.accumulate)
-    return replaced(config, {"train.accumulate": share // devices.largest_divisor(share, most)})
 
 
 def _shape(stored: Description) -> tuple[int, int, int]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -111,7 +112,8 @@ def _check_same_run(
 def weights_to_tune(spec: ModelSpec) -> Weights:
     """The weights of `train.init_from`, with the label embedding fitted to this run's classes."""
     source, own = spec.config.train.init_from, spec.own_network
-    base = load(source, own.module if own else None)
+    model = spec.config.model
+    base = load(source, own.module if own else None, dtype=model.dtype, cudnn_attention=False)
     free = (*EXECUTION, "model.dropout", "model.conditional")
     shaping = ("data.channels", "diffusion.preconditioning", *(() if own else ("model.",)))
     changes = _changes(base.config, spec.config).items()
@@ -129,11 +131,17 @@ def weights_to_tune(spec: ModelSpec) -> Weights:
     table = weights.pop("label", {"embedding": np.zeros((1, width), np.float32)})["embedding"]
     if spec.class_names:
         # A new class starts as "no class", which is the last row.
-        known = {name: row for row, name in enumerate(base.class_names)}
-        weights["label"] = {"embedding": table[[*(known.get(c, -1) for c in spec.class_names), -1]]}
+        known = {_identity(name): row for row, name in enumerate(base.class_names)}
+        rows = [known.get(_identity(name), -1) for name in spec.class_names]
+        weights["label"] = {"embedding": table[[*rows, -1]]}
     else:
         weights["step2"]["bias"] = weights["step2"]["bias"] + table[-1]
     return weights
+
+
+def _identity(class_name: str) -> str:
+    """A WordNet id is the same class with or without its words."""
+    return class_name.partition(", ")[0] if re.match(r"n\d{8}, ", class_name) else class_name
 
 
 def _changes(old: FrozenConfigDict, new: FrozenConfigDict) -> dict[str, str]:
