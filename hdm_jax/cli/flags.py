@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hdm_jax import __version__
-from hdm_jax.cli import drawing, editing, evaluating, exporting, studying, training
+from hdm_jax.cli import checking, drawing, editing, evaluating, exporting, studying, training
 from hdm_jax.config import default_config, flatten, shipped_configs
 from hdm_jax.errors import suggestion
 
@@ -103,6 +103,8 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     shared = "the folder that studies share (default: runs/CONFIG_studies)"
     studying.add_flags(command("study", studying.study_command, workdir=shared))
     exporting.add_flags(command("export", exporting.export_command))
+    scratch = "a folder to test saving in, such as a mounted bucket (default: a temporary one)"
+    command("check", checking.check_command, workdir=scratch)
     return parser, commands.choices
 
 

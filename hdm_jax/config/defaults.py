@@ -63,6 +63,8 @@ DEFAULTS: dict[str, Any] = {
         "spacing": None,
         "guidance": 2.0,
         "guidance_interval": None,
+        "variance": "posterior",
+        "clip": True,
     },
     "custom": {},
 }
