@@ -1,8 +1,15 @@
 """The `data` command."""
 
 import argparse
+import itertools
 import re
+from pathlib import Path
 from typing import Any
+
+from hdm_jax.cli import paths
+from hdm_jax.data.reports import inspected, labelled_grid, report
+from hdm_jax.pictures import save_png
+from hdm_jax.spelling import known_as
 
 RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("BLACK", "WHITE")}
 READING_FLAGS = ("value_range", "images_from", "labels_from", "colour_profiles")
@@ -21,6 +28,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
     add("--tfds_dir", help="where TFDS keeps prepared data")
     add("--manual_dir", help="where TFDS finds archives that were downloaded by hand")
+
+
+def data_command(args: argparse.Namespace) -> None:
+    """Show what is read from a data source, and save a grid of what the network would see."""
+    numbered = (Path(f"data_{number:03d}.png") for number in itertools.count())
+    out = paths.new_file("--out", args.out or str(next(p for p in numbered if not p.exists())))
+    fields = {name: value for name in _FIELD_FLAGS if (value := getattr(args, name)) is not None}
+    with known_as(_FLAG_OF | {"data.source": "SOURCE"}):
+        dataset = inspected(args.source, args.image_size, args.channels, **fields)
+        dataset.inspect(args.check_all)
+        print(report(dataset))
+        save_png(labelled_grid(dataset), out)
+    print(f"Grid:      {out}")
 
 
 def add_reading_flags(parser: Any) -> None:

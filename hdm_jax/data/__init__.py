@@ -4,6 +4,7 @@
 against bad images. `pipeline.batches` shuffles, shards and prefetches it.
 """
 
+from hdm_jax.data.contents import image_files
 from hdm_jax.data.dataset import Dataset, open_dataset
 from hdm_jax.data.images import image_size, read_image
 from hdm_jax.data.masks import read_mask
@@ -14,6 +15,7 @@ __all__ = [
     "Dataset",
     "Survey",
     "batches",
+    "image_files",
     "image_size",
     "open_dataset",
     "read_image",

@@ -44,6 +44,7 @@ class Dataset:
         class_names: The name of each label; empty if there are none.
         fingerprint: Identifies the images, labels and order, wherever they are stored.
         misreadings: Sentences on how version 0.1 read this source differently, if it did.
+        inspected: How many images were checked for faults when it was opened.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Dataset:
             self.fingerprint = digest([source.fingerprint, indices.astype("<i8").tobytes()])
         self._setting = spell("data.source")  # Reading threads do not know the caller's terms.
         self._indices = range(len(source)) if indices is None else indices
+        self.inspected = 0
         self._bad: dict[int, str] = {}
         self._lock = threading.Lock()
         self._cache: dict[int, Example] = {}
@@ -119,19 +121,22 @@ class Dataset:
         """Whether reading is worth spreading over threads."""
         return self.source.encoded and not self._keeps_images
 
-    def inspect(self) -> None:
-        """Looks for bad images now: in all of a small set, or in a sample of a large one.
+    def inspect(self, thoroughly: bool = False) -> None:
+        """Looks for bad images now: in a sample of a large set, unless `thoroughly`, or in all.
 
         The sample grows while too many in it are bad. Only an exact count ever stops a run.
         """
-        order = permutation(len(self), Purpose.INSPECTION, 0)[:MAX_INSPECTED].tolist()
+        order = permutation(len(self), Purpose.INSPECTION, 0)
+        order = order if thoroughly else order[:MAX_INSPECTED]
+        needs_all = thoroughly or len(self) <= SMALL_SET_IMAGES
         with reader_threads() as pool:
             each = pool.map if self.source.encoded else map
             for start in range(0, len(order), INSPECTION_ROUND):
                 seen = start + INSPECTION_ROUND
-                for _ in each(self._read, order[start:seen]):
+                for _ in each(self._read, order[start:seen].tolist()):
                     pass
-                if len(self) > SMALL_SET_IMAGES and not self._too_many_bad(seen):
+                self.inspected = min(seen, len(order))
+                if not (needs_all or self._too_many_bad(seen)):
                     return
 
     def _read(self, index: int) -> Example | None:

@@ -50,6 +50,8 @@ def decode(file: Record, shape: Shape, decoding: Decoding | None = None) -> np.n
             is_managed = decoding.colour_profiles
             return fit_picture(profiles.in_srgb(picture) if is_managed else picture, shape)
         values = stored_values(opened, file)
+        if values.shape[2] == 2 and shape[2] > 2:  # grey and alpha
+            values = values[..., [0, 0, 0, 1]]
         pixels = scaled(values, decoding.range_of(values))
         if values.dtype != np.uint8 and "transparency" in opened.info:
             pixels[(values == opened.info["transparency"]).all(axis=2)] = 1
@@ -83,9 +85,10 @@ class Evidence:
                 return
             self._has_profiles |= profiles.needs_conversion(opened)
             if is_deep_grey(opened) or is_deep_colour(opened):
-                # An opaque alpha channel would pass for white.
                 values = stored_values(opened, record)
-                self._add_values(values if self._request.channels == 4 else values[..., :3])
+                # An opaque alpha channel would pass for white.
+                has_alpha = values.shape[2] in (2, 4) and self._request.channels not in (2, 4)
+                self._add_values(values[..., :-1] if has_alpha else values)
 
     def settle(self, origin: str) -> Decoding:
         """In a set of mixed depths, a given range is that of the deep images."""

@@ -39,8 +39,7 @@ def stored_values(picture: Image.Image, record: Record) -> np.ndarray:
 def _deep_colour(picture: Image.Image, record: Record) -> np.ndarray:
     raw_mode = _raw_mode(picture)
     if raw_mode == "LA;16B":  # Its four bytes a pixel can be read as they lie.
-        pairs = _decoded_as(picture, "RGBA").view(">u2").astype(np.uint16)
-        return pairs[..., [0, 0, 0, 1]]
+        return _decoded_as(picture, "RGBA").view(">u2").astype(np.uint16)
     high = _decoded_as(picture, raw_mode).astype(np.uint16)
     with open_record(record, (1, 1, 3)) as again:
         assert isinstance(again, Image.Image)

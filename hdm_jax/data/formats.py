@@ -78,6 +78,8 @@ def _identify(stream: Any, wanted: Shape | None) -> Opened:
         return Image.open(stream, formats=["AVIF"])
     if HEIF.match(start):
         return format_library("pillow_heif", "HEIC files").HeifImageFile(stream)
+    if start.startswith(tiff.BIG_ENDIAN_BIGTIFF):
+        return tiff.read_bands(stream)
     try:
         picture = Image.open(stream, formats=FORMATS[:6])
     except UnidentifiedImageError:

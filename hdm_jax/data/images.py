@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hdm_jax.data.decoding import Evidence, decode, match_transparent_colour_to_pixels, own_shape
+from hdm_jax.data.depth import is_deep_colour, is_deep_grey
 from hdm_jax.data.faults import BadImageError, may_be_temporary
 from hdm_jax.data.formats import FORMATS, SIGNATURE, SIGNATURE_BYTES, Record, open_record
 from hdm_jax.data.orientation import upright
@@ -30,6 +31,7 @@ __all__ = [
     "image_size",
     "may_be_temporary",
     "read_image",
+    "read_like",
     "read_opacity",
 ]
 
@@ -87,6 +89,22 @@ def read_image(
         for warning in request.findings.warnings:
             logger.warning(warning)
         return decode(file, shape, decoding)
+
+
+def read_like(path: str | os.PathLike[str], shape: Shape, data: Any) -> np.ndarray:
+    """Reads a file for a model, whose `data` config says how its own images were read.
+
+    Its range of values does not hold for 8-bit pictures, nor for arrays in [0, 1] like its samples.
+    """
+    value_range = data.value_range
+    if value_range:
+        with image_file(path) as file, open_record(file, shape) as opened:
+            if isinstance(opened, np.ndarray):
+                is_sample = file.suffix == ".npy" and 0 <= opened.min() <= opened.max() <= 1
+                value_range = None if is_sample and opened.dtype.kind == "f" else value_range
+            elif not (is_deep_grey(opened) or is_deep_colour(opened)):
+                value_range = None
+    return read_image(path, shape, value_range=value_range, colour_profiles=data.colour_profiles)
 
 
 def image_size(path: str | os.PathLike[str]) -> tuple[int, int]:

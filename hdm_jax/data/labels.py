@@ -1,12 +1,14 @@
 """Labels of any kind as class numbers and names, and which column of a table holds them."""
 
-from collections.abc import Collection, Iterable, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hdm_jax.data.faults import unusable
-from hdm_jax.data.request import NO_LABELS, Request
+from hdm_jax.data.request import NO_LABELS, Request, some
 from hdm_jax.errors import InputError, suggestion
 from hdm_jax.spelling import spell
 
@@ -46,6 +48,49 @@ def numbered(
             f"Number the classes from 0, or set {spell('data.labels_from', NO_LABELS)}."
         )
     return labels.astype(np.int32), tuple(names) or tuple(map(str, range(int(labels.max()) + 1)))
+
+
+def from_cells(
+    cells: Sequence[Any], origin: str, training_cells: Iterable[Any] = ()
+) -> tuple[np.ndarray, ClassNames]:
+    """As `numbered`, for the cells of a table. A missing label becomes -1.
+
+    Numbers that start at 0 are class numbers. Any others are names, so that no class is empty.
+    Where the classes of the training split cover these, they are used.
+
+    >>> from_cells(["10", 9.0, None, " 9"], "")
+    (array([ 1,  0, -1,  0], dtype=int32), ('9', '10'))
+    """
+    texts = [_cell_text(cell, origin) for cell in cells]
+    # -1 marks a missing label among class numbers, but it is a class beside +1 alone.
+    missing = {""} if set(texts) - {""} == {"-1", "1"} else {"", "-1"}
+    found = set(texts) - missing
+    training = {_cell_text(cell, origin) for cell in training_cells} - missing
+    names = sorted(training if training >= found else found)
+    if all(re.fullmatch(r"0|[1-9]\d{0,17}", name, re.ASCII) for name in names):
+        names.sort(key=int)
+        if names[:1] == ["0"] and int(names[-1]) < MAX_CLASSES:
+            names = list(map(str, range(int(names[-1]) + 1)))
+    if len(names) > MAX_CLASSES:
+        raise unusable(
+            f"{origin} has {len(names):,} classes, past the limit of {MAX_CLASSES:,}. Choose "
+            f"another column, or set {spell('data.labels_from', NO_LABELS)}."
+        )
+    numbers = {name: number for number, name in enumerate(names)}
+    return np.array([numbers.get(text, -1) for text in texts], np.int32), tuple(names)
+
+
+def labelled_rows(
+    labels: np.ndarray, name: Callable[[int], str], origin: str, request: Request
+) -> np.ndarray:
+    """Where `labels` are not -1. The other images are reported, unless they are most of them."""
+    if missing := [name(index) for index in np.flatnonzero(labels < 0).tolist()]:
+        found = f"{origin} gives no label for {some(missing, 'image')}"
+        way_out = f"{spell('data.labels_from', NO_LABELS)} reads every image, without labels"
+        if 2 * len(missing) > len(labels):
+            raise unusable(f"{found}, of {len(labels):,}. Label them, or {way_out}.")
+        request.findings.warnings.append(f"{found}, so they are left out. {way_out}.")
+    return np.flatnonzero(labels >= 0)
 
 
 def are_secret(labels: np.ndarray) -> bool:
@@ -97,6 +142,24 @@ def usual_column(usual: Iterable[str], columns: Iterable[str]) -> str | None:
     """The first of `usual` among `columns`, whatever their case and spacing."""
     spellings = {_plain(column): column for column in reversed(list(columns))}
     return next((spellings[name] for name in map(_plain, usual) if name in spellings), None)
+
+
+def _cell_text(cell: Any, origin: str) -> str:
+    """Empty if it is missing. Spreadsheets and pandas write whole numbers as 3.0 or 3,0."""
+    if isinstance(cell, list) and len(cell) == 1:
+        cell = cell[0]
+    elif isinstance(cell, list) and cell.count(1) == 1 and cell.count(0) == len(cell) - 1:
+        cell = cell.index(1)
+    is_fraction = isinstance(cell, float) and not (cell.is_integer() or np.isnan(cell))
+    if is_fraction or isinstance(cell, list | dict):
+        raise unusable(
+            f"{origin} has the label {str(cell)[:60]}, which is not one class. Give names or whole "
+            f"numbers, or set {spell('data.labels_from', NO_LABELS)}."
+        )
+    if cell is None or (isinstance(cell, float) and np.isnan(cell)):
+        return ""
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", unicodedata.normalize("NFC", text).strip())
 
 
 def _plain(name: str) -> str:

@@ -3,88 +3,78 @@
 from pathlib import Path
 from typing import Any
 
-from hdm_jax.data import idx, lsun
-from hdm_jax.data.arrays import ValueRange, open_digits
-from hdm_jax.data.containers import memory
-from hdm_jax.data.files import Folder, ImageFiles, Zip
-from hdm_jax.data.numpy_files import open_numpy
-from hdm_jax.data.request import Request, as_path, checked_request
+from hdm_jax.config.images import IN_MEMORY
+from hdm_jax.data.arrays import open_digits
+from hdm_jax.data.containers import hub, lsun, memory, tfds
+from hdm_jax.data.faults import unusable
+from hdm_jax.data.opening import open_file, open_folder
+from hdm_jax.data.request import ALL_SPLITS, Request, ValueRange, as_path, checked_request
 from hdm_jax.data.source import Source
-from hdm_jax.data.tfds import TfdsImages, is_tfds_name
+from hdm_jax.data.splits import TRAIN, canonical
 from hdm_jax.errors import InputError
+from hdm_jax.files import local_path
 from hdm_jax.spelling import spell
 
 KINDS = (
-    "a folder or zip of images, an .npy or .npz file, IDX files, an LSUN LMDB folder, "
-    "a TFDS name or 'digits'"
+    "a folder, zip or tar of images, a Parquet, NumPy, HDF5, IDX or multi-page TIFF file or a "
+    "folder of them, an LSUN LMDB folder, a Hugging Face or TFDS name, or 'digits'"
 )
+
+
+def open_request(source: Any, request: Request) -> Source:
+    if memory.is_indexable(source):
+        origin, opened = memory.ORIGIN, memory.open_memory(source, request)
+    else:
+        origin, opened = source, _open_named(source, request)
+    # Ignoring the setting could pass training images off as test images.
+    if canonical(request.split) not in (TRAIN, ALL_SPLITS) and not request.findings.splits:
+        raise InputError(
+            f"{spell('data.split')} is {request.split!r}, but {origin} has no splits. Leave it at "
+            f"'train', and set images aside with {spell('data.held_out', 'COUNT')}."
+        )
+    return opened
 
 
 def open_source(
     source: Any, split: str, value_range: ValueRange | None, tfds_dir: Any, manual_dir: Any
 ) -> Source:
-    fields = {"split": split, "value_range": value_range}
-    return open_request(source, checked_request(tfds_dir=tfds_dir, manual_dir=manual_dir, **fields))
+    folders = {"tfds_dir": tfds_dir, "manual_dir": manual_dir}
+    return open_request(source, checked_request(split=split, value_range=value_range, **folders))
 
 
-def open_request(source: Any, request: Request) -> Source:
-    split = request.split
-    if memory.is_indexable(source):
-        _refuse_split(split, memory.ORIGIN)
-        return memory.open_memory(source, request)
-    path = as_path("data.source", source)
+def _open_named(source: Any, request: Request) -> Source:
+    path, setting = as_path("data.source", source), spell("data.source")
     if source == "digits":
-        _refuse_split(split, path)
         return open_digits(request)
+    if source == IN_MEMORY:
+        raise InputError(
+            f"This run was given its images in memory, so it cannot find them. Give them again, or "
+            f"name a copy with {setting}."
+        )
     try:
         if path.exists():
             return _open_path(path, request)
     except PermissionError as error:
-        raise InputError(
-            f"data.source: no permission to read {error.filename}. Grant it, or point "
-            "--config.data.source=PATH at a readable copy."
+        raise unusable(
+            f"no permission to read {error.filename or path}. Grant it, or give a readable copy."
         ) from None
     if path.name.endswith("_lmdb"):
         raise lsun.missing_lsun(path)
-    if isinstance(source, str) and is_tfds_name(source, request.tfds_dir):
-        return TfdsImages(source, split, request.tfds_dir, request.manual_dir)
+    if isinstance(source, str):
+        if tfds.is_tfds_name(source, request.tfds_dir):
+            return tfds.open_tfds(source, request)
+        if hub.is_hub_name(source):
+            return open_folder(hub.fetch(source, request), request)
+        if "://" in source:
+            local_path(source)  # It refuses a URL, and says what to do.
     raise FileNotFoundError(
-        f"{spell('data.source')}: the folder or file {path.absolute()} does not exist. "
+        f"{setting}: the folder or file {path.absolute()} does not exist. "
         f"Set {spell('data.source', 'PATH')} to {KINDS}."
     )
 
 
 def _open_path(path: Path, request: Request) -> Source:
-    split, value_range = request.split, request.value_range
-    if path.is_dir() and idx.find_splits(path):
-        return idx.open_idx_folder(path, split, value_range)
-    _refuse_split(split, path)
-    if path.is_dir():
-        is_lmdb = (path / lsun.DATA_FILE).is_file()
-        return lsun.LmdbImages(path) if is_lmdb else ImageFiles(Folder(path), request)
-    if path.name == lsun.DATA_FILE:
-        return lsun.LmdbImages(path.parent)
-    if path.name.endswith("_lmdb.zip"):
-        raise InputError(
-            f"data.source: an LMDB cannot be read inside a zip. Unzip {path} and pass "
-            f"--config.data.source=PATH/{path.stem}."
-        )
-    if path.suffix.lower() == ".zip":
-        return ImageFiles(Zip(path), request)
-    if path.suffix.lower() in (".npy", ".npz"):
-        return open_numpy(path, request)
-    if path.is_file() and (idx.IMAGE_FILE_NAME.fullmatch(path.name) or idx.is_idx(path)):
-        return idx.open_idx(path, value_range)
-    raise InputError(
-        f"data.source: {path} is not a data set. Set --config.data.source=PATH to {KINDS}."
-    )
-
-
-def _refuse_split(split: str, path: object) -> None:
-    """Ignoring the setting could pass training images off as test images."""
-    if split != "train":
-        raise InputError(
-            f"data.split is {split!r}, but {path} has no splits; only TFDS data sets and folders "
-            "of IDX files do. Leave it at 'train', and set images aside with "
-            "--config.data.held_out=COUNT."
-        )
+    opened = open_folder(path, request) if path.is_dir() else open_file(path, request)
+    if opened is None:
+        raise unusable(f"{path} is not a data set. Set {spell('data.source', 'PATH')} to {KINDS}.")
+    return opened

@@ -16,6 +16,7 @@ import numpy as np
 from hdm_jax.data.dataset import Dataset, reader_threads
 from hdm_jax.data.randomness import Purpose, permutation, random_words
 from hdm_jax.errors import InputError, check_integer
+from hdm_jax.spelling import spell
 
 PREFETCHED_BATCHES = 3
 
@@ -46,6 +47,13 @@ def batches(
     Yields:
         "image", float32 (batch_size // host_count, height, width, channels) in [-1, 1], and
         "label", int32 (batch_size // host_count,).
+
+    Example:
+        >>> from hdm_jax.data import open_dataset
+        >>> stream = batches(open_dataset(np.zeros((5, 8, 8, 3)), (8, 8, 3)), 4, seed=0)
+        >>> next(stream)["image"].shape
+        (4, 8, 8, 3)
+        >>> stream.close()
     """
     check_integer("train.batch_size", batch_size, 1)
     check_integer("seed", seed, 0)
@@ -54,8 +62,8 @@ def batches(
     check_integer("host_index", host_index, 0, host_count - 1)
     if batch_size % host_count:
         raise InputError(
-            f"train.batch_size must be a multiple of the {host_count} hosts; got {batch_size}. "
-            "Change it with --config.train.batch_size=COUNT."
+            f"{spell('train.batch_size')} must be a multiple of the {host_count} hosts; got "
+            f"{batch_size}."
         )
     share = batch_size // host_count
     rows = range(host_index * share, (host_index + 1) * share)

@@ -12,6 +12,7 @@ import numpy as np
 from hdm_jax.data.faults import unusable
 
 SMALL_ARRAY_BYTES = 128 * 2**20
+MAX_UNPACKED_BYTES = 2**40
 CHUNK_BYTES = 4 * 2**20
 
 Stream = IO[bytes] | io.BufferedIOBase
@@ -41,17 +42,25 @@ def unpack_values(stream: Stream, dtype: np.dtype, shape: tuple[int, ...]) -> np
         buffer = io.BytesIO()
         _copy(stream, buffer, size)
         return np.frombuffer(buffer.getvalue(), dtype).reshape(shape)
-    folder = tempfile.gettempdir()
-    if size > (free := shutil.disk_usage(folder).free):
-        raise unusable(
-            f"it unpacks to {size / 2**30:,.1f} GiB, but {folder} has only "
-            f"{free / 2**30:,.1f} GiB free. Set TMPDIR to a larger disk, or store it uncompressed."
-        )
+    check_room("the array", size, size, tempfile.gettempdir(), "TMPDIR")
     # The file has no name, so its space returns when the map goes, even after a kill.
     with tempfile.TemporaryFile() as scratch:
         _copy(stream, scratch, size)
         scratch.flush()
         return np.asarray(np.memmap(scratch, dtype, "r", 0, shape))
+
+
+def check_room(what: object, total: int, more: int, folder: str | Path, variable: str) -> None:
+    """Refuses to unpack `more` of `total` bytes to `folder`, which that `variable` can move."""
+    found = f"{what} unpacks to at least {total / 2**30:,.1f} GiB"
+    if total > MAX_UNPACKED_BYTES:
+        limit = f"{MAX_UNPACKED_BYTES / 2**30:,.0f} GiB"
+        raise unusable(f"{found}, past the limit of {limit}. Split it into shards.")
+    if more > (free := shutil.disk_usage(folder).free):
+        raise unusable(
+            f"{found}, but {folder} has only {free / 2**30:,.1f} GiB free. Set {variable} to a "
+            "larger disk."
+        )
 
 
 def _copy(stream: Stream, target: Stream, size: int) -> None:

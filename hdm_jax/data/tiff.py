@@ -19,6 +19,7 @@ from hdm_jax.data.faults import BadImageError, format_library, missing_library, 
 from hdm_jax.data.layouts import past_limits
 
 SIGNATURE = re.compile(rb"II[*+]\0|MM\0[*+]")
+BIG_ENDIAN_BIGTIFF = b"MM\0+"  # which Pillow takes for an ordinary TIFF
 MAX_PAGES = 1_000_000
 MAX_ENTRIES = 4096
 SUBFILE_TYPE, THUMBNAIL_OR_MASK = 254, 0b101
@@ -96,7 +97,10 @@ def suits_pillow(picture: Image.Image, channels: int | None) -> bool:
     if bands > 1 and bits > 8:
         is_planar = tags.get(TiffImagePlugin.PLANAR_CONFIGURATION) == PLANAR
         return not is_planar and PREMULTIPLIED not in tags.get(TiffImagePlugin.EXTRASAMPLES, ())
-    return bits <= 16 if kind == UNSIGNED else bits > 8
+    if kind == UNSIGNED:
+        return bits <= 16
+    # Pillow swaps the bytes that libtiff has swapped already.
+    return bits > 8 and (tags.prefix == b"II" or picture.info["compression"] == "raw")
 
 
 def read_bands(file: Any) -> np.ndarray:
@@ -108,6 +112,8 @@ def read_bands(file: Any) -> np.ndarray:
         planes, depth, height, width, samples = page.shaped
         if excess := past_limits((depth * height, width, planes * samples)):
             raise BadImageError(f"it is {excess}")
+        if page.photometric.name in ("MINISWHITE", "PALETTE", "SEPARATED", "CIELAB"):
+            raise BadImageError(f"it is {page.photometric.name}; save it as grey, RGB or bands")
         try:
             values = page.asarray(squeeze=False, maxworkers=1)[:, 0]
         except (ValueError, ImportError) as error:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hdm_jax.data import image_size, read_image, read_mask
+from hdm_jax.data.images import read_like
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.errors import InputError
 
@@ -25,10 +26,13 @@ def to_unit_range(u: jax.Array) -> jax.Array:
     return ((u + 1) / 2).clip(0, 1)
 
 
-def model_images(images: Images, shape: tuple[int, int, int]) -> Any:
-    """A float32 batch of images of `shape`. Files are fitted; arrays must fit already."""
-    files = _files(images)
-    batch = np.stack([read_image(file, shape) for file in files]) if files else _array(images)
+def model_images(images: Images, shape: tuple[int, int, int], data: Any = None) -> Any:
+    """A float32 batch of images of `shape`. Arrays must fit already.
+
+    Files are fitted, and read as the model's `data` config says, if it is given.
+    """
+    read = [read_like(f, shape, data) if data else read_image(f, shape) for f in _files(images)]
+    batch = np.stack(read) if read else _array(images)
     if batch.shape[1:] != shape or not len(batch):
         raise InputError(
             f"Expected images of shape (batch, {', '.join(map(str, shape))}); got {batch.shape}. "
@@ -54,9 +58,11 @@ def check_range(images: Any) -> None:
         )
 
 
-def masked_images(images: Images, mask: Images, shape: tuple[int, int, int]) -> tuple[Any, Any]:
+def masked_images(
+    images: Images, mask: Images, shape: tuple[int, int, int], data: Any = None
+) -> tuple[Any, Any]:
     """`model_images`, and booleans of the same shape, true where a pixel is to be filled."""
-    batch = model_images(images, shape)
+    batch = model_images(images, shape, data)
     fitted = _fitted_mask(mask, batch.shape)
     masks, files = _files(mask), _files(images)
     for index, mask_file in enumerate(masks):

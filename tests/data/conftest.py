@@ -1,12 +1,18 @@
 import io
+import json
 import os
 import socket
 import struct
+import tarfile
 import zlib
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from PIL import Image
+
+from hdm_jax.data import open_dataset
 
 os.environ["NO_GCE_CHECK"] = "true"
 
@@ -16,12 +22,20 @@ def offline(monkeypatch, tmp_path):
     """Fails a test that tries the network, even if a library swallows the error."""
     attempts = []
 
-    def refuse(*arguments, **_):
-        attempts.append(arguments)
-        raise OSError("tests have no network")
+    def loopback_only(function, host_of):
+        def guarded(*arguments, **options):
+            if host_of(*arguments) == "127.0.0.1":
+                return function(*arguments, **options)
+            attempts.append(arguments)
+            raise OSError("tests have no network")
 
-    monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    monkeypatch.setattr(socket.socket, "connect", refuse)
+        return guarded
+
+    find = loopback_only(socket.getaddrinfo, lambda host, *_: host)
+    connect = loopback_only(socket.socket.connect, lambda _, address: address[0])
+    monkeypatch.setattr(socket, "getaddrinfo", find)
+    monkeypatch.setattr(socket.socket, "connect", connect)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "default_tfds"))
     yield
     assert not attempts
@@ -78,6 +92,58 @@ def make_folder(tmp_path):
 def levels():
     """The 8-bit value of the first pixel of each image in a data set."""
     return lambda dataset: [round(float(image[0, 0, 0]) * 255) for image, _ in dataset]
+
+
+@pytest.fixture(scope="session")
+def read(levels):
+    """Opens a source, and gives each image's level with the name of its class, if it has one."""
+
+    def opened(source, **fields):
+        dataset = open_dataset(source, (4, 4, 1), **fields)
+        if not dataset.class_names:
+            return levels(dataset)
+        names = (dataset.class_names[label] for _, label in dataset)
+        return list(zip(levels(dataset), names, strict=True))
+
+    return opened
+
+
+@pytest.fixture(scope="session")
+def tar_of():
+    """Encodes {name: contents} as a tar. A `TarInfo` in place of contents is added as it is."""
+
+    def encode(files, compression=""):
+        buffer = io.BytesIO()
+        with tarfile.open(fileobj=buffer, mode=f"w:{compression}") as archive:
+            for name, contents in files.items():
+                if isinstance(contents, tarfile.TarInfo):
+                    archive.addfile(contents.replace(name=name))
+                    continue
+                member = tarfile.TarInfo(name)
+                member.size = len(contents)
+                archive.addfile(member, io.BytesIO(contents))
+        return buffer.getvalue()
+
+    return encode
+
+
+@pytest.fixture(scope="session")
+def parquet_of(flat_image):
+    """Encodes flat images as Hugging Face does. `classes` are class names, by column."""
+
+    def encode(greys, classes=None, **columns):
+        images = [{"bytes": flat_image(grey), "path": None} for grey in greys]
+        features = {
+            name: {"names": names, "_type": "ClassLabel"} for name, names in (classes or {}).items()
+        }
+        description = {"info": {"features": {"image": {"_type": "Image"}, **features}}}
+        table = pa.table(
+            {"image": images, **columns}, metadata={"huggingface": json.dumps(description)}
+        )
+        pq.write_table(table, buffer := io.BytesIO(), row_group_size=2)
+        return buffer.getvalue()
+
+    return encode
 
 
 @pytest.fixture

@@ -184,6 +184,32 @@ def test_fingerprint_covers_images_labels_and_order(tmp_path):
     assert original != fingerprint("e.npz", PIXELS[::-1], labels[::-1])
 
 
+def test_one_colour_image_is_not_many_narrow_grey_ones(open_array):
+    image = np.zeros((32, 32, 3), np.uint8)
+    with pytest.raises(InputError, match=r"could be one image .*images\[None\]"):
+        open_array(image, (32, 32, 3))
+    assert len(open_array(image, (32, 3, 1))) == 32
+
+
+@pytest.mark.parametrize("bands", [2, 4])
+def test_a_last_band_is_alpha_only_when_fewer_are_asked_for(open_array, bands, caplog):
+    images = np.broadcast_to(np.uint8([200, 120, 60, 51][-bands:]), (2, 6, 6, bands))
+    assert_allclose(stacked(open_array(images, (3, 3, bands))), images[:, :3, :3] / 255, atol=1e-6)
+    assert not caplog.text
+    assert_allclose(
+        open_array(images, (3, 3, bands - 1))[0][0][0, 0, -1], 0.8 + 12 / 255, atol=1e-6
+    )
+    assert (
+        f"taken for alpha, over white. If it is a band like the others, set data.channels={bands}"
+        in caplog.text
+    )
+
+
+def test_a_narrow_range_far_from_zero_keeps_its_precision(open_array):
+    images = open_array(1e9 + GREY, (6, 7, 1), value_range=(1e9, 1e9 + 255))
+    assert_allclose(stacked(images), GREY / 255, atol=1e-6)
+
+
 def test_digits():
     from sklearn.datasets import load_digits
 

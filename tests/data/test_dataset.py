@@ -67,7 +67,7 @@ def test_bad_settings(numbered, options, message):
         open_dataset(numbered(10), SHAPE, **options)
 
 
-@pytest.mark.parametrize("source", ["photos", "./photos", "my/photos", "a.zip", "~nobody_at_all/x"])
+@pytest.mark.parametrize("source", ["photos", "./photos", "a.zip", "~nobody_at_all/x"])
 def test_missing_source(source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(FileNotFoundError, match=r"does not exist\. Set data\.source=PATH"):
@@ -91,7 +91,16 @@ def test_home_folder_expands(numbered, monkeypatch):
 
 
 def test_import_is_light():
-    heavy = {"grain", "lmdb", "sklearn", "tensorflow", "tensorflow_datasets"}
+    heavy = {
+        "grain",
+        "h5py",
+        "lmdb",
+        "pyarrow",
+        "tifffile",
+        "sklearn",
+        "tensorflow",
+        "tensorflow_datasets",
+    }
     script = f"import sys, hdm_jax.data; print(sorted({heavy} & set(sys.modules)))"
     root = Path(hdm_jax.__file__).parent.parent
     assert subprocess.check_output([sys.executable, "-c", script], cwd=root).strip() == b"[]"

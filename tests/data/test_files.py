@@ -4,7 +4,7 @@ import zipfile
 
 import pytest
 
-from hdm_jax.data import files, open_dataset
+from hdm_jax.data import open_dataset, stores
 from hdm_jax.errors import InputError
 
 SHAPE = (4, 4, 1)
@@ -71,11 +71,9 @@ def test_one_wrapping_folder_is_not_a_class(store, flat_image):
     assert (len(dataset), dataset.class_names) == (2, ())
 
 
-def test_likely_mistakes_are_pointed_out(store, flat_image, caplog):
-    contents = {"train/a.png": flat_image(1), "test/a.png": flat_image(2), "train/b.HEIC": b"x"}
-    assert len(open_dataset(store(contents), SHAPE)) == 2
-    assert "unsupported format, such as train/b.HEIC" in caplog.text
-    assert "If they are splits" in caplog.text
+def test_unsupported_formats_are_pointed_out(store, flat_image, caplog):
+    assert len(open_dataset(store({"a.png": flat_image(1), "b.JXL": b"x"}), SHAPE)) == 1
+    assert "unsupported format, such as b.JXL" in caplog.text
 
 
 def test_symlinks_are_followed_but_not_in_circles(make_folder, flat_image, levels):
@@ -97,14 +95,12 @@ def test_dangling_symlink_is_a_bad_image(make_folder, flat_image):
 
 
 def test_collection_without_images(store):
-    with pytest.raises(
-        InputError, match=r"data\.source: .* holds no images.*--config\.data\.source"
-    ):
+    with pytest.raises(InputError, match=r"data\.source: .* holds no images.*data\.source"):
         open_dataset(store({"notes.txt": b"soon"}), SHAPE)
 
 
 def test_oversized_file_is_refused(store, flat_image, monkeypatch):
-    monkeypatch.setattr(files, "MAX_FILE_BYTES", 10)
+    monkeypatch.setattr(stores, "MAX_FILE_BYTES", 10)
     with pytest.raises(InputError, match=r"a\.png: it is past the limit of 10 bytes"):
         open_dataset(store({"a.png": flat_image(1)}), SHAPE)
 

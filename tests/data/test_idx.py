@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hdm_jax.data import idx, open_dataset
+from hdm_jax.data import open_dataset
+from hdm_jax.data.containers import idx
 from hdm_jax.errors import InputError
 
 SHAPE = (3, 4, 1)
@@ -70,7 +71,7 @@ def test_fashion_mnist_is_recognised_by_its_labels(folder, monkeypatch):
 
 
 def test_label_file_given_by_mistake(folder, suffix):
-    with pytest.raises(InputError, match=r"holds labels\. Point --config\.data\.source"):
+    with pytest.raises(InputError, match=r"holds labels\. Give the images file"):
         open_dataset(folder / f"train-labels-idx1-ubyte{suffix}", SHAPE)
 
 

@@ -69,7 +69,7 @@ def test_truncated_database(make_lmdb, values, kept):
 @pytest.mark.parametrize("name", ["bridge_train_lmdb", "church_outdoor_train_lmdb"])
 def test_missing_download_says_what_to_get(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(FileNotFoundError, match=rf"Download {name}\.zip .*--config\.data\.source="):
+    with pytest.raises(FileNotFoundError, match=rf"Download {name}\.zip .*data\.source="):
         open_dataset(name, SHAPE)
     (tmp_path / f"{name}.zip").touch()
     with pytest.raises(InputError, match="Unzip"):

@@ -7,6 +7,8 @@ from hdm_jax import InputError, read_mask
 MARKED = np.zeros((16, 24), bool)
 MARKED[:8, 8:] = True
 EXPECTED = MARKED[::2, ::2]
+CLASSES = MARKED * (1 + np.arange(24, dtype=np.uint8) // 16)
+NOISE = np.random.default_rng(0).integers(0, 3, MARKED.shape, np.uint8)
 
 
 def painted(colour, background):
@@ -36,6 +38,15 @@ FILES = {
     "palette.png": (labelled(), {}),
     "palette.gif": (labelled(), {"transparency": 1}),
     "erased_photo.png": (painted((0, 0, 0, 0), [(250, 9 * x, 90, 255) for x in range(24)]), {}),
+    "classes.png": (Image.fromarray(CLASSES), {}),
+    "classes_and_void.png": (Image.fromarray(np.where(CLASSES == 2, 255, CLASSES)), {}),
+    "classes_in_16_bits.png": (Image.fromarray(CLASSES.astype(np.uint16)), {}),
+    "classes_in_floats.tif": (Image.fromarray(CLASSES.astype(np.float32)), {}),
+    "classes_in_colours.png": (
+        Image.fromarray(np.uint8([[0, 0, 0], [0, 0, 128], [0, 128, 0]])[CLASSES]),
+        {},
+    ),
+    "specks.png": (Image.fromarray(np.where(MARKED, 255, NOISE)), {}),
     "turned.png": turned(),
 }
 

@@ -1,16 +1,23 @@
+import gc
 import importlib.util
 import io
+import os
+import resource
 import shutil
 import sys
 import types
+from concurrent.futures import ThreadPoolExecutor
 from importlib.machinery import ModuleSpec
 
 import pytest
 import tensorflow_datasets as tfds
+from array_record.python.array_record_module import ArrayRecordWriter
 from PIL import Image
 from tensorflow_datasets.core.utils import gcs_utils
 
-from hdm_jax.data import batches, idx, open_dataset
+from hdm_jax.data import array_records, batches, idx, open_dataset
+from hdm_jax.data.array_records import ArrayRecords
+from hdm_jax.data.containers.tfds import with_imagenet_names
 from hdm_jax.errors import InputError
 
 SHAPE = (4, 4, 3)
@@ -107,7 +114,7 @@ def test_tfrecord_data_is_explained(prepared, tmp_path):
     shutil.copytree(prepared, tmp_path / "old")
     (info,) = (tmp_path / "old").rglob("dataset_info.json")
     info.write_text(info.read_text().replace("array_record", "tfrecord"))
-    with pytest.raises(InputError, match=r"TFRecord.*--config\.data\.tfds_dir"):
+    with pytest.raises(InputError, match=r"TFRecord.*data\.tfds_dir"):
         open_dataset("flat_colours", SHAPE, tfds_dir=tmp_path / "old")
 
 
@@ -133,6 +140,61 @@ def test_preparing_without_tensorflow_names_the_extra(name, make_folder, monkeyp
     archives = make_folder({"ILSVRC2012_img_train.tar": b"", "ILSVRC2012_img_val.tar": b""})
     with pytest.raises(InputError, match=r"needs TensorFlow .*\[tfds\] extra"):
         open_dataset(name, SHAPE, manual_dir=archives)
+
+
+def test_imagenets_shards_are_read_by_many_threads_within_the_usual_open_files(tmp_path):
+    shards = []
+    for shard in range(1024):
+        writer = ArrayRecordWriter(path := str(tmp_path / str(shard)), "group_size:1,uncompressed")
+        for record in ("skipped", f"{2 * shard}", f"{2 * shard + 1}"):
+            writer.write(record.encode())
+        writer.close()
+        shards.append(types.SimpleNamespace(filename=path, skip=1, take=2))
+    records, limits = ArrayRecords(shards), resource.getrlimit(resource.RLIMIT_NOFILE)
+    order = [(index * 777) % 2048 for index in range(2048)]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            assert list(map(int, pool.map(records.__getitem__, order))) == order
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    (tmp_path / "1000").unlink()
+    with pytest.raises(OSError, match=r"Cannot read .*1000"):
+        ArrayRecords(shards)[2000]
+
+
+def test_shards_come_in_the_order_of_tfds_and_are_closed(tmp_path, levels, monkeypatch):
+    builder = FlatColours(data_dir=tmp_path, file_format="array_record")
+    builder.download_and_prepare(download_config=tfds.download.DownloadConfig(num_shards=2))
+    expected = [int(row["image"][0, 0, 0]) for row in builder.as_data_source("train[1:]")]
+    monkeypatch.setattr(array_records, "MAX_IDLE_READERS", 1)
+    gc.collect()
+    before = len(os.listdir("/dev/fd"))  # noqa: PTH208
+    dataset = open_dataset("flat_colours", SHAPE, split="train[1:]", tfds_dir=tmp_path)
+    assert levels(dataset) == expected
+    assert len(os.listdir("/dev/fd")) <= before + 1  # noqa: PTH208
+
+
+@pytest.mark.parametrize("name", ["cifar10", "fashion_mnist", "imagenet2012", "photos"])
+def test_when_tfds_cannot_be_imported(name, monkeypatch, tmp_path):
+    def as_on_colab(module, import_module=importlib.import_module):
+        if module.startswith("tensorflow_metadata"):
+            raise RuntimeError("Detected incompatible Protobuf Gencode/Runtime versions")
+        return import_module(module)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(importlib, "import_module", as_on_colab)
+    message = "photos does not exist" if name == "photos" else "pip install 'tensorflow-metadata<"
+    with pytest.raises((InputError, FileNotFoundError), match=message):
+        open_dataset(name, SHAPE)
+
+
+def test_imagenets_classes_get_their_words(tmp_path):
+    ids = tuple(tfds.builder("imagenet2012", data_dir=tmp_path).info.features["label"].names)
+    names = with_imagenet_names(ids)
+    assert names[1] == "n01443537, goldfish, Carassius auratus"
+    assert names[-1].startswith("n15075141, toilet tissue")
+    assert with_imagenet_names(ids[:999]) == ids[:999]
 
 
 def test_fashion_mnist_names_agree_with_the_idx_reader(tmp_path):

@@ -12,9 +12,11 @@ import numpy as np
 from PIL import Image
 
 from hdm_jax.data import labels as labelling
+from hdm_jax.data import splits
 from hdm_jax.data.arrays import ImageArray
 from hdm_jax.data.faults import BadImageError, blaming_the_image, unusable
 from hdm_jax.data.formats import Record
+from hdm_jax.data.named_arrays import open_named
 from hdm_jax.data.records import Records, contents
 from hdm_jax.data.request import NO_LABELS, Request
 from hdm_jax.data.source import Source, digest
@@ -38,12 +40,12 @@ def is_array(data: Any) -> bool:
 
 
 def open_memory(data: Any, request: Request) -> Source:
+    if isinstance(data, Mapping):
+        return _open_mapping(data, request)
     images, labels = data if _is_pair(data) else (data, None)
     labels = None if labels is None else as_array(labels)
     if is_array(images):
-        # HDF5's and Zarr's arrays stay on disk.
-        is_lazy = _package(images) in ("h5py", "zarr")
-        return ImageArray(ORIGIN, images if is_lazy else as_array(images), labels, request=request)
+        return ImageArray(ORIGIN, _kept(images), labels, request=request)
     return Items(images, labels, request)
 
 
@@ -181,6 +183,23 @@ class Items(Records):
             indices = range(min(self._count, 16))
             return any(contents(self._image(i)) != contents(self._image(i)) for i in indices)
         return False
+
+
+def _open_mapping(data: Mapping[Any, Any], request: Request) -> Source:
+    """Arrays by name, as from `np.load`, or data sets by split, as from Hugging Face."""
+    names = {splits.canonical(str(name)): name for name in data}
+    if not names.keys() & splits.SPELLINGS.keys():
+        arrays = {str(name): [lambda name=name: _kept(data[name])] for name in data}
+        return open_named(arrays, ORIGIN, request)
+    chosen = splits.choose(names, ORIGIN, request)
+    if len(chosen) > 1:
+        raise unusable(f"{ORIGIN} has several splits, which cannot be joined. Choose one.")
+    return open_memory(data[names[chosen[0]]], request)
+
+
+def _kept(images: Any) -> Any:
+    """HDF5's and Zarr's arrays stay on disk."""
+    return images if _package(images) in ("h5py", "zarr") else as_array(images)
 
 
 def _is_pair(data: Any) -> bool:

@@ -1,0 +1,109 @@
+"""Label lists as rows, from CSV and JSON as spreadsheets and scripts really save them."""
+
+import codecs
+import contextlib
+import csv
+import io
+import itertools
+import json
+from collections.abc import Callable
+from typing import Any
+
+from hdm_jax.data.labels import usual_column
+
+FILE_COLUMNS = (
+    *("file_name", "image_file_name", "file_path", "image_path", "image_name", "image_file"),
+    *("file", "path", "image", "img", "fname", "image_id"),
+)
+DELIMITERS = ",;\t|"
+HEADER_ROWS = 50  # A title and notes may stand above the header.
+
+Row = dict[str, Any]
+
+
+def decoded(data: bytes) -> str:
+    """UTF-8, UTF-16 with or without its mark, or what Excel saves on Western systems."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode().replace("\ufeff", "")
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+
+
+def json_rows(text: str) -> list[Row]:
+    """From objects one after another, a list of them, or StyleGAN's {"labels": [[file, label]]}."""
+    values, position, decoder = [], 0, json.JSONDecoder()
+    while (position := _skip(text, position)) < len(text):
+        value, position = decoder.raw_decode(text, position)
+        values.append(value)
+    if len(values) == 1 and isinstance(values[0], dict) and not _file_column(values[0]):
+        pairs = values[0].get("labels")
+        pairs = list(map(list, pairs.items())) if isinstance(pairs, dict) else pairs
+        if not (isinstance(pairs, list) and any(isinstance(pair, list) for pair in pairs)):
+            return []
+        if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+            raise ValueError("each of its labels must be [file, label]")
+        return [{"file_name": file, "label": label} for file, label in pairs]
+    rows = values[0] if len(values) == 1 and isinstance(values[0], list) else values
+    return [row for row in rows if isinstance(row, dict)]
+
+
+def csv_rows(text: str, is_file: Callable[[str], bool]) -> list[Row]:
+    """The header is the first row that names a column of files, or else the first wide one."""
+
+    def table(delimiter: str) -> Any:
+        lines = io.StringIO(text, newline="")
+        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        return (cells for row in rows if any(cells := [cell.strip() for cell in row]))
+
+    starts = {d: list(itertools.islice(table(d), HEADER_ROWS)) for d in DELIMITERS}
+    for delimiter, start in starts.items():
+        for place, row in enumerate(start):
+            if len(row) > 1 and _file_column(row):
+                return _rows(row, itertools.islice(table(delimiter), place + 1, None))
+    for delimiter, start in starts.items():
+        wide = [place for place, row in enumerate(start) if sum(map(bool, row)) > 1]
+        if not any(is_file(cell) for place in wide for cell in start[place]):
+            continue
+        first = start[wide[0]]
+        if len(first) == 2 and is_file(first[0]):
+            return _rows(["file_name", "label"], itertools.islice(table(delimiter), wide[0], None))
+        return _rows(first, itertools.islice(table(delimiter), wide[0] + 1, None))
+    return []
+
+
+def file_column(rows: list[Row], is_file: Callable[[str], bool]) -> str | None:
+    """The column with a usual name, or else the first in which most rows name a file."""
+    columns = column_names(rows)
+
+    def names_files(column: str) -> bool:
+        cells = [row.get(column) for row in rows[:HEADER_ROWS]]
+        return 2 * sum(isinstance(cell, str) and is_file(cell) for cell in cells) > len(cells)
+
+    return _file_column(columns) or next(filter(names_files, filter(None, columns)), None)
+
+
+def column_names(rows: list[Row]) -> list[str]:
+    return list(dict.fromkeys(itertools.chain.from_iterable(rows)))
+
+
+def _file_column(columns: Any) -> str | None:
+    return usual_column(FILE_COLUMNS, columns)
+
+
+def _rows(header: list[str], body: Any) -> list[Row]:
+    rows = []
+    for cells in body:
+        if any(cells[len(header) :]):
+            raise ValueError(f"the row {cells[:6]} is longer than the header; quote its text")
+        if cells != header:  # Lists that were joined repeat it.
+            rows.append(dict(zip(header, cells, strict=False)))
+    return rows
+
+
+def _skip(text: str, position: int) -> int:
+    while position < len(text) and text[position] in " \t\r\n,\x1a":
+        position += 1
+    return position

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+
+from hdm_jax.data import open_dataset
+from hdm_jax.errors import InputError
+
+
+@pytest.fixture
+def folders(make_folder, flat_image):
+    """Each of the folders holds one image, whose level is the folder's place."""
+    return lambda *names: make_folder({f"{n}/{i}.png": flat_image(i) for i, n in enumerate(names)})
+
+
+@pytest.mark.parametrize(
+    ("train", "other", "split"),
+    [
+        ("train", "test", "test"),
+        ("Training", "Testing", "test"),
+        ("TRAIN", "val", "validation"),
+        ("training_set", "Validation", "val"),
+        ("train2017", "valid2017", "valid"),
+        ("seg_train/seg_train", "seg_test/seg_test", "Test"),
+        ("v1/images/train", "v1/images/dev", "dev"),
+        ("training/train", "training/test", "test"),
+        ("trainval", "test", "test"),
+    ],
+)
+def test_split_folders_keep_the_training_classes(folders, read, train, other, split):
+    source = folders(f"{train}/ant", f"{train}/bee", f"{other}/bee")
+    assert read(source) == [(0, "ant"), (1, "bee")]
+    assert read(source, split=split) == [(2, "bee")]
+    assert open_dataset(source, (4, 4, 1), split=split)[0][1] == 1
+    assert len(read(source, split="all")) == 3
+
+
+@pytest.mark.parametrize(
+    ("names", "trained"),
+    [
+        (["ant/train", "bee/train", "ant/test", "bee/test"], [(0, "ant"), (1, "bee")]),
+        (["trainA", "trainB", "testA", "testB"], [(0, "trainA"), (1, "trainB")]),
+        (["ant", "bee", "test"], [(0, "ant"), (1, "bee")]),
+        (["train", "test", "unlabelled", "."], [0]),
+        (["train/car", "train/train", "test/car", "test/train"], [(0, "car"), (1, "train")]),
+    ],
+)
+def test_test_images_are_never_trained_on_unasked(folders, read, names, trained):
+    assert read(folders(*names)) == trained
+
+
+@pytest.mark.parametrize(
+    "names",
+    [["car", "train"], ["bullet_train", "test_tube"], ["invalid", "valid"], ["contest", "devil"]],
+)
+def test_classes_that_only_sound_like_splits(folders, read, names):
+    assert read(folders(*names)) == list(enumerate(names))
+
+
+def test_a_missing_split_lists_the_others(folders, read):
+    source = folders("test", "val")
+    with pytest.raises(InputError, match=r"must be one of test, validation .*got 'train'"):
+        read(source)
+    assert read(source / "test") == [0]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ("train_images", "train_labels", "val_images", "val_labels"),
+        ("x_train", "y_train", "x_valid", "y_valid"),
+        ("X_train", "Y_train", "X_val", "Y_val"),
+        ("trainX", "trainY", "validationX", "validationY"),
+        ("images", "labels", "val_images", "val_labels"),
+    ],
+)
+def test_named_arrays(tmp_path, read, keys):
+    images = np.arange(2, 6, dtype=np.uint8).reshape(4, 1, 1).repeat(4, 1).repeat(4, 2)
+    arrays = dict(zip(keys, [images[:3], [[1], [0], [1]], images[3:], [[0]]], strict=True))
+    np.savez_compressed(tmp_path / "a.npz", **arrays)
+    (tmp_path / "loose").mkdir()
+    for key, array in arrays.items():
+        np.save(tmp_path / "loose" / key, array)
+    for source in (tmp_path / "a.npz", tmp_path / "loose", arrays):
+        assert read(source) == [(2, "1"), (3, "0"), (4, "1")]
+        assert read(source, split="validation") == [(5, "0")]
+        assert read(source, split="all", labels_from="none") == [2, 3, 4, 5]
+
+
+def test_a_dict_of_data_sets(read):
+    source = {"train": [np.full((4, 4), 7, np.uint8)], "test": [np.full((4, 4), 9, np.uint8)]}
+    assert (read(source), read(source, split="test")) == ([7], [9])
