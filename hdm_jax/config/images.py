@@ -9,7 +9,7 @@ from hdm_jax.errors import InputError, check_integer
 from hdm_jax.spelling import spell
 
 MAX_CHANNELS = 1024
-IN_MEMORY = "<in memory>"  # the stored `data.source` of a run that was given its images
+UNKNOWN = "<unknown>"  # the `data.source` of a model that does not say what it was trained on
 
 DATA_DEFAULTS: dict[str, Any] = {
     "source": "cifar10",

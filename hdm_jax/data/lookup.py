@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from hdm_jax.config.images import IN_MEMORY
+from hdm_jax.config.images import UNKNOWN
+from hdm_jax.config.parts import IN_MEMORY
 from hdm_jax.data.arrays import open_digits
 from hdm_jax.data.containers import hub, lsun, memory, tfds
 from hdm_jax.data.faults import unusable
@@ -46,11 +47,11 @@ def _open_named(source: Any, request: Request) -> Source:
     path, setting = as_path("data.source", source), spell("data.source")
     if source == "digits":
         return open_digits(request)
-    if source == IN_MEMORY:
-        raise InputError(
-            f"This run was given its images in memory, so it cannot find them. Give them again, or "
-            f"name a copy with {setting}."
+    if source in (IN_MEMORY, UNKNOWN):
+        why = (
+            "was given its images in memory" if source == IN_MEMORY else "does not name its images"
         )
+        raise InputError(f"The model {why}. Give them as {setting}.")
     try:
         if path.exists():
             return _open_path(path, request)
@@ -60,13 +61,12 @@ def _open_named(source: Any, request: Request) -> Source:
         ) from None
     if path.name.endswith("_lmdb"):
         raise lsun.missing_lsun(path)
-    if isinstance(source, str):
-        if tfds.is_tfds_name(source, request.tfds_dir):
-            return tfds.open_tfds(source, request)
-        if hub.is_hub_name(source):
-            return open_folder(hub.fetch(source, request), request)
-        if "://" in source:
-            local_path(source)  # It refuses a URL, and says what to do.
+    if isinstance(source, str) and tfds.is_tfds_name(source, request.tfds_dir):
+        return tfds.open_tfds(source, request)
+    if isinstance(source, str) and hub.is_hub_name(source):
+        return open_folder(hub.fetch(source, request), request)
+    if ":/" in str(source):
+        local_path(source)  # It refuses a URL or a bucket, and says what to do.
     raise FileNotFoundError(
         f"{setting}: the folder or file {path.absolute()} does not exist. "
         f"Set {spell('data.source', 'PATH')} to {KINDS}."

@@ -52,7 +52,8 @@ class StoredStatistics(NamedTuple):
 
 def write_images(path: Path, images: np.ndarray) -> None:
     with replacing(path) as file:
-        np.savez(file, np.broadcast_to(images, (*images.shape[:3], 3)))
+        is_grey = images.shape[3] == 1
+        np.savez(file, np.broadcast_to(images, (*images.shape[:3], 3)) if is_grey else images)
 
 
 def write_statistics(path: Path, features: np.ndarray, network: FeatureNetwork) -> None:

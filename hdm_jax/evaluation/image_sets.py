@@ -1,6 +1,5 @@
 """The two sides of a comparison, as 8-bit images that are read or drawn when they are needed."""
 
-import contextlib
 import dataclasses
 import re
 import tempfile
@@ -128,18 +127,6 @@ def model_data(spec: ModelSpec, split: str, **changes: Any) -> Dataset:
     else:
         fields |= {"split": split, "subset": None, "held_out": 0}
     return open_dataset(shape=spec.image_shape, **(fields | changes))
-
-
-@contextlib.contextmanager
-def reworded(replacements: dict[str, str]) -> Iterator[None]:
-    """Replaces each pattern, in turn, in the message of an error about the input."""
-    try:
-        yield
-    except (InputError, FileNotFoundError) as error:
-        text = str(error)
-        for pattern, replacement in replacements.items():
-            text = re.sub(pattern, replacement, text)
-        raise type(error)(text) from None
 
 
 def _check_spelling(split: str) -> None:

@@ -12,7 +12,7 @@ from hdm_jax.config import resolve
 from hdm_jax.evaluation.features import FeatureNetwork
 from hdm_jax.evaluation.image_sets import model_data
 from hdm_jax.model.params import ModelSpec
-from hdm_jax.pictures import to_bytes
+from hdm_jax.pictures import save_image, to_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only .* images are on one side")
 
@@ -123,6 +123,26 @@ def test_a_model_is_scored_on_its_samples_against_its_own_data(trained):
 def test_grey_images_meet_a_colour_reference_in_grey_however_they_are_stored(trained, tmp_path):
     (drawn,) = evaluate(trained[1], B, CORNER, "frechet", num=8, save_images=tmp_path / "8.npz")
     assert evaluate(tmp_path / "8.npz", B, CORNER, "frechet") == [drawn]
+
+
+def test_samples_with_many_channels_score_as_panels_without_their_grid(tmp_path):
+    fields = np.concatenate([A, B[..., :2]], axis=3)
+    for index, field in enumerate(fields / 255):
+        save_image(field, tmp_path / "out" / f"{index:06}")
+    hdm_jax.image_grid(fields).save(tmp_path / "out" / "grid.png")
+    last_panel = dataclasses.replace(CORNER, name="inception", prepare=lambda x: x[:, 32:] / 1.0)
+    darker, saved = fields & np.uint8([255, 255, 255, 255, 0]), tmp_path / "saved.npz"
+    (score,) = evaluate(tmp_path / "out", darker, last_panel, "frechet", save_images=saved)
+    levels = fields[:, 0, 0, 4]
+    assert (score.metric, score.count) == ("Fréchet distance", 24)
+    assert score.value == pytest.approx(3 * (levels.mean() ** 2 + levels.var(ddof=1)), rel=1e-4)
+    np.testing.assert_array_equal(np.load(saved)["arr_0"], fields)
+
+
+def test_each_side_has_its_own_split(tmp_path):
+    np.savez(path := tmp_path / "a.npz", train_images=A[:9], test_images=A, val_images=B)
+    (score,) = evaluate(path, path, CORNER, "frechet", image_split="test", split="val")
+    assert score.value == pytest.approx(DISTANCE, rel=1e-5)
 
 
 def test_held_out_images_are_not_training_images():

@@ -4,9 +4,7 @@ import collections
 import contextlib
 import functools
 import struct
-import tokenize
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
@@ -14,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from hdm_jax.data.arrays import ImageArray, Joined
-from hdm_jax.data.faults import unusable
+from hdm_jax.data.faults import may_be_temporary, unusable
 from hdm_jax.data.named_arrays import has_usual_names, open_named
 from hdm_jax.data.request import Request
 from hdm_jax.data.storage import map_values, read_npy_header, unpack_values
@@ -55,7 +53,9 @@ def _reading(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (ValueError, EOFError, tokenize.TokenError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # NumPy evaluates a header, and zip has several codecs.
+        if isinstance(error, PermissionError) or may_be_temporary(error):
+            raise
         raise unusable(
             f"{path} is truncated, damaged or not a NumPy file ({error}). "
             "Save it again with numpy.save or numpy.savez."
