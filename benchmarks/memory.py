@@ -1,18 +1,28 @@
-"""The compiler's account of a training step's memory on one device, for each config."""
+"""The plan that each config gets on one device of each size, and the compiler's account of it.
+
+Nothing is allocated, so the sizes need not be this machine's.
+"""
 
 import argparse
+import functools
+import json
+import math
+import tempfile
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import jax
+from jax.sharding import Mesh
 
 from benchmarks.workloads import make_spec
 from hdm_jax import devices
+from hdm_jax.errors import InputError
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.networks import convolutions
-from hdm_jax.training.setup import fit_to_devices
-from hdm_jax.training.state import state_layout
-from hdm_jax.training.step import compile_step
+from hdm_jax.training import memory
+from hdm_jax.training.plans import Plan
+from hdm_jax.training.state import TrainState, state_layout
 
 CPU_OPTIONS: dict[str, Any] = {
     # Buffers are planned before machine code is optimised, so that part can be skipped.
@@ -20,49 +30,67 @@ CPU_OPTIONS: dict[str, Any] = {
     # The CPU compiler otherwise drops the barriers that make rematerialisation save memory.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
-CASES = {
-    "digits": lambda: make_spec("digits"),
-    "fashion_mnist": lambda: make_spec("fashion_mnist", 10),
-    "cifar10": lambda: make_spec("cifar10"),
-    "cifar10_64": lambda: make_spec("cifar10_64"),
-    "lsun_church": lambda: make_spec("lsun_church"),
-    "imagenet256": lambda: make_spec("imagenet256", 1000),
-    "imagenet256_11GB": lambda: make_spec("imagenet256", 1000, model={"remat": True}),
+CLASSES = {
+    "digits": 0,
+    "fashion_mnist": 10,
+    "cifar10": 0,
+    "cifar10_64": 0,
+    "lsun_church": 0,
+    "imagenet256": 1000,
 }
+step_memory = memory.step_memory
 
 
-def step_memory(spec: ModelSpec) -> tuple[float, float]:
-    """GiB that last between steps, and GiB more during one. Nothing is allocated."""
-    spec = ModelSpec(fit_to_devices(spec.config, 1), spec.class_names)
-    mesh, size = devices.make_mesh(1), spec.config.train.batch_size
-    layout = state_layout(spec, mesh)
-    batch = {
-        "image": jax.ShapeDtypeStruct((size, *spec.image_shape), "float32"),
-        "label": jax.ShapeDtypeStruct((size,), "int32"),
-    }
-    # Even on a CPU, analyse the network as a GPU would get it.
+def analysis(layout: TrainState, mesh: Mesh, plan: Plan) -> Any:
+    """Even on a CPU, of the network as a GPU would get it."""
     with mock.patch.object(convolutions, "suits_winograd", return_value=False):
-        lowered = compile_step(layout, mesh).lower(layout, batch)
-    use = lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else {}).memory_analysis()
-    assert use is not None
-    working = use.temp_size_in_bytes + use.output_size_in_bytes - use.alias_size_in_bytes
-    return use.argument_size_in_bytes / 2**30, working / 2**30
+        lowered = memory.lowered_step(layout, mesh, plan)
+    return lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else {}).memory_analysis()
+
+
+def remembered(file: Path, layout: TrainState, mesh: Mesh, plan: Plan) -> float:
+    known = json.loads(file.read_text()) if file.exists() else {}
+    if (name := repr(plan)) not in known:
+        with mock.patch.object(memory, "analysis", analysis):
+            known[name] = step_memory(layout, mesh, plan)
+        file.write_text(json.dumps(known, indent=2))
+    return float(known[name])
+
+
+def choice(spec: ModelSpec, limit: float, file: Path) -> str:
+    """The last four cells of a row."""
+    mesh = devices.make_mesh(1)
+    layout, measure = state_layout(spec, mesh), functools.partial(remembered, file)
+    with (
+        mock.patch.object(memory, "memory_limit", return_value=limit),
+        mock.patch.object(memory, "step_memory", side_effect=measure) as trials,
+    ):
+        try:
+            plan = memory.plan_step(layout, mesh)
+        except InputError:
+            return f"None fit | | | {trials.call_count}"
+    size, need = spec.config.train.batch_size // plan.passes, measure(layout, mesh, plan)
+    return f"{size} | {'Yes' if plan.remat else 'No'} | {need:.2f} | {trials.call_count}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.memory", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    names = parser.parse_args().only
-    print("| Config | Parameters | Batch | State, GiB | Working, GiB | Total, GiB |")
-    print("|---|---|---|---|---|---|")
-    for name in names:
-        spec = CASES[name]()
-        state, working = step_memory(spec)
-        sizes = f"{spec.num_weights:,} | {spec.config.train.batch_size}"
-        print(
-            f"| {name} | {sizes} | {state:.2f} | {working:.2f} | {state + working:.2f} |",
-            flush=True,
-        )
+    parser.add_argument("--only", nargs="+", choices=CLASSES, default=list(CLASSES))
+    parser.add_argument(
+        "--limits", nargs="+", type=float, default=[math.inf], help="in GiB, such as 11 16 40 80"
+    )
+    parser.add_argument("--reuse", type=Path, help="a folder that keeps analyses between runs")
+    args = parser.parse_args()
+    print("| Config | Parameters | Limit, GiB | Images at once | Remat | Step, GiB | Trials |")
+    print("|---|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = args.reuse or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in args.only:
+            spec = make_spec(name, CLASSES[name])
+            for limit in args.limits:
+                cells = choice(spec, limit, folder / f"{name}.json")
+                print(f"| {name} | {spec.num_weights:,} | {limit:g} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,5 +12,5 @@ def get_config() -> ConfigDict:
     config = default_config()
     config.data.image_size = 64
     config.model.attention_levels = (2,)  # 16×16
-    config.train.device_batch = 32
+    config.train.device_batch = config.model.remat = "auto"
     return config

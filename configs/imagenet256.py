@@ -13,5 +13,4 @@ def get_config() -> ConfigDict:
     config = load_config("lsun_church")
     config.data.source = "imagenet2012"
     config.model.update(channels=192, multipliers=(1, 1, 2, 3, 4, 4), blocks=3, conditional=True)
-    config.train.device_batch = 1
     return config
