@@ -40,7 +40,7 @@ def fill_in(
 
     The known pixels replace their part of every û₀. That alone leaves a seam, since the rest of û₀
     was estimated before the replacement. So, as in RePaint (Lugmayr et al., 2022), each step is
-    undone with fresh noise and taken again, from the state that the sampler had before it.
+    undone with fresh noise and taken again.
     """
     sampler, shape, targets = as_sampler(step), u0.shape[1:], jnp.append(visits[1:], 0)
 
@@ -56,6 +56,7 @@ def fill_in(
         )
         back = estimate.level.since(to)
         undone = back.signal * v + back.noise * image_noise(keys, 2 * call + 2, shape)
+        state = sampler.start(undone, estimate.level) if sampler.restarts else state
         kept, again = (v, advanced, filled), (undone, state, filled)
         return jax.lax.cond(attempt == resamples - 1, lambda: kept, lambda: again), None
 

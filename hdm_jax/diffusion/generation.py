@@ -56,8 +56,8 @@ def generate(
       steps: The number of calls to `denoiser`, from 1 to N. The default is N for a sampler given by
         name, and a `Sampler`'s own.
       clip: Whether to clip each estimate û₀ to [-1, 1].
-      spacing: Where the steps fall: "uniform", "quadratic" or "logsnr". The default is "quadratic"
-        for a sampler given by name, and a `Sampler`'s own.
+      spacing: Where the steps fall: "uniform", "quadratic", "logsnr" or "tapered". The default is
+        the sampler's own, except that "ddim" and "dpm++" take "quadratic" here.
       eta: DDIM's share of fresh noise, from 0 to 1.
       variance: Of the "ddpm" sampler: "posterior" for β̃ₙ, or "beta" for βₙ.
       indices: A number for each image, by default 0, 1, …. An image depends on this and `key` only.
@@ -80,10 +80,11 @@ def generate(
     if len(shape) != 4:
         raise InputError(f"shape must be (batch, height, width, channels); got {shape}.")
     found, N = find_sampler(sampler, eta, variance), process.num_steps
-    usual = (N, "quadratic") if isinstance(sampler, str) else (min(found.steps, N), found.spacing)
-    visits = sampling_steps(
-        process, usual[0] if steps is None else steps, usual[1] if spacing is None else spacing
-    )
+    if steps is None:
+        steps = N if isinstance(sampler, str) else min(found.steps, N)
+    if spacing is None:
+        spacing = "quadratic" if sampler in ("ddim", "dpm++") else found.spacing
+    visits = sampling_steps(process, steps, spacing)
     keys = image_keys(key, jnp.arange(shape[0]) if indices is None else indices)
     v_N = image_noise(keys, 0, tuple(shape[1:]))
     correct = clip_pixels if clip else None

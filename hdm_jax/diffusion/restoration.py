@@ -22,7 +22,7 @@ from hdm_jax.diffusion.editing import noise_and_denoise
 from hdm_jax.diffusion.generation import Correction, Denoiser, estimate_clean
 from hdm_jax.diffusion.operator import apply_heat
 from hdm_jax.diffusion.process import HeatProcess
-from hdm_jax.diffusion.samplers import Sampler, Step
+from hdm_jax.diffusion.samplers import Sampler
 
 # The brightness of red, green and blue in a grey photograph (ITU-R BT.601).
 LUMA = np.array([0.299, 0.587, 0.114])
@@ -59,7 +59,7 @@ def first_step(process: HeatProcess) -> int:
 def undo_degradation(
     process: HeatProcess,
     denoiser: Denoiser,
-    step: Sampler | Step,
+    sampler: Sampler,
     keys: jax.Array,
     measured: jax.Array,
     degradation: Degradation,
@@ -82,7 +82,7 @@ def undo_degradation(
         return (v - now.signal * estimate.v0) / now.noise
 
     guess = agree(jnp.zeros((len(measured), *shape)), 1.0)
-    return noise_and_denoise(process, informed, step, keys, guess, visits, None)
+    return noise_and_denoise(process, informed, sampler, keys, guess, visits, None)
 
 
 def _data_step(

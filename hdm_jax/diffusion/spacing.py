@@ -7,7 +7,7 @@ import numpy as np
 from hdm_jax.diffusion.process import HeatProcess
 from hdm_jax.errors import check_choice, check_integer
 
-SPACINGS = ("uniform", "quadratic", "logsnr")
+SPACINGS = ("uniform", "quadratic", "logsnr", "tapered")
 
 
 def sampling_steps(
@@ -23,10 +23,15 @@ def sampling_steps(
     check_integer("steps", steps, 1, start)
     check_choice("spacing", spacing, SPACINGS)
     rank = np.arange(1, steps + 1)
-    if spacing == "logsnr":
+    if spacing in ("logsnr", "tapered"):
         every_n = jnp.arange(1, start + 1)
         log_nsr = -process.level(every_n).log_snr
-        ideal = jnp.interp(jnp.linspace(log_nsr[-1], log_nsr[0], steps)[::-1], log_nsr, every_n)
+        # Even steps in −σ^(−1/7) get shorter in log-SNR as they go, which offsets the overshoot of
+        # a multistep sampler. They end where quadratic steps do.
+        measure = log_nsr if spacing == "logsnr" else -jnp.exp(-log_nsr / 14)
+        last = 1 if spacing == "logsnr" else max(round(start / steps**2), 1)
+        targets = jnp.linspace(measure[-1], measure[last - 1], steps)[::-1]
+        ideal = jnp.interp(targets, measure, every_n)
     else:
         ideal = jnp.asarray(start * (rank / steps) ** (2 if spacing == "quadratic" else 1))
     # Where rounding makes steps collide, push them apart: n − rank must never fall.

@@ -41,8 +41,8 @@ def reconstruct(
     guidance: float | None = None,
     spacing: str | None = None,
     eta: float = 0.0,
-    variance: str = "posterior",
-    clip: bool = True,
+    variance: str | None = None,
+    clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
     batch_size: int | None = None,
@@ -83,7 +83,7 @@ def reconstruct(
     if is_traced(strength):
         raise InputError("strength decides how many steps there are. Under jit, make it static.")
     check_number("strength", strength, 0, 1)
-    images = model_images(images, params.image_shape)
+    images = model_images(images, params.image_shape, params.config.data)
     check_range(images)
     labels, guiding = conditions(
         params.spec, labels, guidance, len(images), guidance_interval, guide
@@ -117,8 +117,8 @@ def inpaint(
     guidance: float | None = None,
     spacing: str | None = None,
     eta: float = 0.0,
-    variance: str = "posterior",
-    clip: bool = True,
+    variance: str | None = None,
+    clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
     batch_size: int | None = None,
@@ -159,7 +159,7 @@ def inpaint(
     """
     check_params(params)
     check_integer("resamples", resamples, 1, MAX_RESAMPLES)
-    images, mask = masked_images(images, mask, params.image_shape)
+    images, mask = masked_images(images, mask, params.image_shape, params.config.data)
     known = (jnp if is_traced(images, mask) else np).where(mask, 0, images)
     check_range(known)
     labels, guiding = conditions(
@@ -185,7 +185,8 @@ def _draw(
 ) -> jax.Array:
     process, settings = params.process, edit.settings
     denoiser, keys = guided_denoiser(params, labels, guidance), image_keys(key, indices)
-    step, visits, correct = settings.step, settings.visits(process, edit.start), settings.correction
+    step, correct = settings.resolved, settings.correction
+    visits = settings.visits(process, edit.start)
     u0 = 2 * jnp.asarray(images) - 1
     if mask is None:
         return to_unit_range(noise_and_denoise(process, denoiser, step, keys, u0, visits, correct))

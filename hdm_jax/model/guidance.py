@@ -12,7 +12,14 @@ from hdm_jax.diffusion.generation import Denoiser
 from hdm_jax.diffusion.guidance import Interval, extrapolate, within
 from hdm_jax.diffusion.process import HeatProcess
 from hdm_jax.errors import InputError, check_number
-from hdm_jax.model.labels import Labels, can_go_unlabelled, label_each, label_indices, random_labels
+from hdm_jax.model.labels import (
+    Labels,
+    can_go_unlabelled,
+    label_each,
+    label_indices,
+    listed,
+    random_labels,
+)
 from hdm_jax.model.params import ModelSpec, Params
 from hdm_jax.model.settings import checked_interval
 from hdm_jax.spelling import spell
@@ -155,7 +162,8 @@ def _misfit(model: ModelSpec, guide: ModelSpec, labelled: bool) -> str | None:
     if guide.image_shape != model.image_shape:
         return f"its image shape is {guide.image_shape}, and the model's is {model.image_shape}"
     if guide.class_names and guide.class_names != model.class_names:
-        return f"its class names are {_listed(guide)}, and the model's are {_listed(model)}"
+        its, own = listed(guide.class_names), listed(model.class_names)
+        return f"its class names are {its}, and the model's are {own}"
     if not (labelled or can_go_unlabelled(guide)):
         return "it was trained with train.label_dropout=0, and there are no labels"
     if _is_same(model.process, guide.process):
@@ -179,8 +187,3 @@ def _is_same(first: HeatProcess, second: HeatProcess) -> bool:
 
     ours, theirs = tables(first), tables(second)
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
-
-
-def _listed(spec: ModelSpec) -> str:
-    names = spec.class_names
-    return ", ".join(names[:20]) + (", …" if len(names) > 20 else "") if names else "none"

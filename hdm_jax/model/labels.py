@@ -15,6 +15,8 @@ from hdm_jax.spelling import spell
 
 Labels = int | str | Sequence[int | str] | np.ndarray | jax.Array
 
+LISTED_NAMES = 20
+
 
 def label_indices(spec: ModelSpec, labels: Labels | None) -> Any:
     """Labels, given by index or by class name, as a checked vector of indices."""
@@ -78,22 +80,42 @@ def random_labels(spec: ModelSpec, keys: jax.Array) -> jax.Array:
     )(keys)
 
 
+def listed(names: Sequence[str]) -> str:
+    """Class names for a message."""
+    separator = "; " if any("," in name for name in names) else ", "
+    return separator.join([*names[:LISTED_NAMES], *["…"] * (len(names) > LISTED_NAMES)]) or "none"
+
+
 def _index(names: tuple[str, ...], label: Any) -> int:
     label = label.item() if hasattr(label, "item") else label
     if isinstance(label, str):
         # A class that is named with digits comes before the index with those digits.
-        if label in names:
-            return names.index(label)
-        text = label.strip().casefold()
-        alike = [index for index, name in enumerate(names) if name.casefold() == text]
+        alike = _classes_called(names, label)
         if len(alike) == 1:
             return alike[0]
-        label = int(text) if text.isdecimal() else label
+        if alike:
+            raise InputError(
+                f"The label {label!r} fits several classes. Give one's index or whole name: "
+                f"{listed([f'{index} is {names[index]!r}' for index in alike])}."
+            )
+        label = int(label) if label.strip().isdecimal() else label
     if type(label) is int and 0 <= label < len(names):
         return label
-    listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
-    hint = suggestion(label, names) if isinstance(label, str) else ""
+    parts = [part for name in names for part in name.split(", ")]
+    hint = suggestion(label, parts) if isinstance(label, str) else ""
     raise InputError(
         f"Unknown label {label!r}.{hint} Expected an index from 0 to {len(names) - 1}, or a class "
-        f"name: {listed}."
+        f"name: {listed(names)}."
     )
+
+
+def _classes_called(names: tuple[str, ...], label: str) -> list[int]:
+    """By its exact name, else in any case, else as a synonym in "n01443537, goldfish"."""
+    if label in names:
+        return [names.index(label)]
+    text = label.strip().casefold()
+    if whole := [index for index, name in enumerate(names) if name.casefold() == text]:
+        return whole
+    text = text.replace("_", " ")
+    synonyms = (name.casefold().replace("_", " ").split(", ") for name in names)
+    return [index for index, parts in enumerate(synonyms) if text in parts]

@@ -52,7 +52,7 @@ def bits_per_dim(
     N = params.process.num_steps
     steps = min(STEPS, N) if steps is None else steps
     check_integer("steps", steps, min(2, N), N)
-    images = model_images(images, params.image_shape)
+    images = model_images(images, params.image_shape, params.config.data)
     check_range(images)
     rows = (label_each(params.spec, labels, len(images)), images)
     return joined(

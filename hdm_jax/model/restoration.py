@@ -48,8 +48,8 @@ def restore(
     guidance: float | None = None,
     spacing: str | None = None,
     eta: float = 0.0,
-    variance: str = "posterior",
-    clip: bool = True,
+    variance: str | None = None,
+    clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
     batch_size: int | None = None,
@@ -99,7 +99,7 @@ def restore(
     """
     check_params(params)
     _check_damage(params.image_shape, blur, scale, noise)
-    measured = damaged_images(images, params.image_shape, scale, colour)
+    measured = damaged_images(params, images, scale, colour)
     _check_noisy_range(measured, noise)
     grey = measured.shape[-1] != params.image_shape[-1]
     labels, guiding = conditions(
@@ -125,9 +125,9 @@ def restore(
     )
 
 
-def damaged_images(images: Images, shape: tuple[int, int, int], scale: int, colour: bool) -> Any:
-    """What a model of `shape` restores from: small by `scale`, and of one channel if grey."""
-    height, width, channels = shape
+def damaged_images(params: Params, images: Images, scale: int, colour: bool) -> Any:
+    """What the model restores from: small by `scale`, and of one channel if grey."""
+    height, width, channels = params.image_shape
     check_integer("scale", scale, 1)
     if height % scale or width % scale:
         fitting = [str(n) for n in range(1, height + 1) if height % n == width % n == 0]
@@ -141,12 +141,12 @@ def damaged_images(images: Images, shape: tuple[int, int, int], scale: int, colo
             raise InputError(
                 f"{spell('colour')} needs a model of 3 channels; this one has {channels}."
             )
-        return model_images(images, (*size, channels))
+        return model_images(images, (*size, channels), params.config.data)
     first = images[0] if isinstance(images, list | tuple) and images else images
     given_shape = getattr(first, "shape", None)
     if given_shape and given_shape[-1] == 1:
         return model_images(images, (*size, 1))
-    batch = model_images(images, (*size, channels))
+    batch = model_images(images, (*size, channels), params.config.data)
     are_grey_files = given_shape is None and (batch == batch[..., :1]).all()
     if colour or are_grey_files:
         return (batch * LUMA.astype(np.float32)).sum(axis=-1, keepdims=True)
@@ -180,7 +180,7 @@ def _draw(
     restored = undo_degradation(
         process,
         guided_denoiser(params, labels, guidance),
-        settings.step,
+        settings.resolved,
         image_keys(key, indices),
         2 * jnp.asarray(measured) - 1,
         task.degradation,

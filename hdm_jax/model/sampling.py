@@ -30,8 +30,8 @@ def sample(
     *,
     spacing: str | None = None,
     eta: float = 0.0,
-    variance: str = "posterior",
-    clip: bool = True,
+    variance: str | None = None,
+    clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
     batch_size: int | None = None,
@@ -54,11 +54,13 @@ def sample(
         each image's class at random.
       guidance: A scale from 0. 1 is unguided, and more follows the label more closely, or moves
         further from `guide`. The default is the model's, or 2 with a `guide`.
-      spacing: Where the steps fall: "uniform", "quadratic" or "logsnr". The default is chosen as
-        for `steps`.
+      spacing: Where the steps fall: "uniform", "quadratic", "logsnr" or "tapered". The default is
+        chosen as for `steps`.
       eta: The share of fresh noise in "ddim", from 0 to 1.
-      variance: Of the "ddpm" sampler: "posterior" for β̃ₙ, or "beta" for βₙ.
-      clip: Whether to clip each estimate of the clean image to the range of pixels.
+      variance: Of the "ddpm" sampler: "posterior" for β̃ₙ, or "beta" for βₙ. The default is the
+        model's.
+      clip: Whether to clip each estimate of the clean image to the range of pixels. The default is
+        the model's.
       guidance_interval: The lowest and highest noise level σ = √((1−ᾱ)/ᾱ) to guide, such as
         (0.3, 5). `(0, math.inf)` is every level. The default is the model's, or every level with a
         `guide`.
@@ -93,8 +95,8 @@ def sample_batches(
     *,
     spacing: str | None = None,
     eta: float = 0.0,
-    variance: str = "posterior",
-    clip: bool = True,
+    variance: str | None = None,
+    clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
     batch_size: int | None = None,

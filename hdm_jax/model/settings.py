@@ -11,6 +11,7 @@ from hdm_jax.diffusion.generation import Correction, clip_pixels
 from hdm_jax.diffusion.guidance import Interval
 from hdm_jax.diffusion.process import HeatProcess
 from hdm_jax.diffusion.samplers import SAMPLERS, Sampler, Step, find_sampler, sampler_step
+from hdm_jax.diffusion.samplers.ancestral import VARIANCES
 from hdm_jax.diffusion.spacing import SPACINGS, sampling_steps
 from hdm_jax.errors import InputError, check_choice, check_integer
 from hdm_jax.model.params import ModelSpec
@@ -28,6 +29,10 @@ class Settings(NamedTuple):
     eta: float
     variance: str
     clip: bool
+
+    @property
+    def resolved(self) -> Sampler:
+        return find_sampler(self.sampler, self.eta, self.variance)
 
     @property
     def step(self) -> Step | Sampler:
@@ -48,13 +53,17 @@ def sampler_settings(
     steps: int | None = None,
     spacing: str | None = None,
     eta: float = 0.0,
-    variance: str = "posterior",
-    clip: bool = True,
+    variance: str | None = None,
+    clip: bool | None = None,
 ) -> Settings:
     """With `spec` alone, this checks the `sample` fields of its config."""
     stored, N = spec.config.sample, spec.process.num_steps
     checked_interval(stored.guidance_interval)
     sampler = stored.sampler if sampler is None else sampler
+    check_choice("variance", stored.variance, VARIANCES)
+    if variance is None:
+        variance = stored.variance if sampler == "ddpm" else "posterior"
+    clip = stored.clip if clip is None else clip
     found = find_sampler(sampler, eta, variance)
     if sampler == stored.sampler:
         steps = stored.steps if steps is None else steps

@@ -49,7 +49,7 @@ def forward_trajectory(
       (4, 2, 28, 28, 1)
     """
     check_params(params)
-    images, process = model_images(images, params.image_shape), params.process
+    images, process = model_images(images, params.image_shape, params.config.data), params.process
     check_range(images)
     steps = min(20, process.num_steps) if steps is None else steps
     visits = sampling_steps(process, steps, "quadratic")[::-1]
@@ -68,8 +68,8 @@ def reverse_trajectory(
     guidance: float | None = None,
     spacing: str | None = None,
     eta: float = 0.0,
-    variance: str = "posterior",
-    clip: bool = True,
+    variance: str | None = None,
+    clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
 ) -> jax.Array:

@@ -34,6 +34,8 @@ def draw(gaussian, count, *arguments, **options):
         ("ddim", 200, {}, 0.08),
         ("ddim", 200, {"eta": 0.5}, 0.08),
         ("dpm++", 20, {}, 0.08),
+        ("dpm++sde", 40, {}, 0.06),
+        ("unipc", 20, {}, 0.05),
     ],
 )
 @pytest.mark.usefixtures("optimised")
@@ -42,14 +44,16 @@ def test_samplers_return_a_gaussians_covariance(gaussian, sampler, steps, option
     assert error < tolerance
 
 
-@pytest.mark.parametrize(("sampler", "order"), [("ddim", 1), ("dpm++", 2)])
-def test_order_of_convergence_to_the_exact_flow(gaussian, sampler, order):
+@pytest.mark.parametrize(
+    ("sampler", "order", "tolerance"), [("ddim", 1, 0.2), ("dpm++", 2, 0.2), ("unipc", 3, 0.4)]
+)
+def test_order_of_convergence_to_the_exact_flow(gaussian, sampler, order, tolerance):
     errors = []
     for steps in (16, 32, 64):
         path = draw(gaussian, 64, sampler, steps, spacing="logsnr", trajectory=True)
         errors.append(np.linalg.norm(path[-2] - gaussian.flow(path[0])))
     slope = -np.polyfit(np.log([15, 31, 63]), np.log(errors), 1)[0]
-    assert slope == pytest.approx(order, abs=0.2)
+    assert slope == pytest.approx(order, abs=tolerance)
 
 
 @pytest.mark.usefixtures("optimised")
@@ -110,6 +114,10 @@ def test_spacings_are_even_in_their_own_measure(gaussian):
     alpha_bar = gaussian.alpha_bar[np.asarray(sampling_steps(gaussian.process, 6, "logsnr"))]
     gaps = np.diff(np.log(alpha_bar / (1 - alpha_bar)))
     np.testing.assert_allclose(gaps, gaps.mean(), rtol=0.02)
+    visits = np.asarray(sampling_steps(gaussian.process, 5, "tapered"))
+    gaps = np.diff((1 / gaussian.alpha_bar[visits] - 1) ** (-1 / 14))
+    np.testing.assert_allclose(gaps, gaps.mean(), rtol=0.02)
+    assert visits[-1] == 40
 
 
 def test_an_image_depends_on_its_index_alone(gaussian):

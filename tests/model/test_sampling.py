@@ -10,6 +10,7 @@ from support import random_params, tiny_config
 import hdm_jax
 from hdm_jax import InputError, Params, generate, sample, sample_batches
 from hdm_jax.model.guidance import label_indices
+from hdm_jax.model.settings import sampler_settings
 
 KEY = jax.random.key(0)
 
@@ -86,6 +87,43 @@ def test_labels_by_name_or_index(params):
     assert label_indices(params.spec, jnp.array([2, 1])).tolist() == [2, 1]
     numbered = dataclasses.replace(params.spec, class_names=("1", "10", "2"))
     assert label_indices(numbered, ["2", "1", 1]).tolist() == [2, 0, 1]
+
+
+def test_variance_and_clipping_default_to_the_models():
+    config = tiny_config()
+    config.sample.update(variance="beta", clip=False)
+    spec = random_params(config).spec
+    stored, other = sampler_settings(spec, "ddpm"), sampler_settings(spec, "ddim", clip=True)
+    assert (stored.variance, stored.clip) == ("beta", False)
+    assert (other.variance, other.clip) == ("posterior", True)
+
+
+def test_labels_by_synonym(params):
+    names = ("n01, goldfish, Carassius auratus", "n02, crane", "n03, crane, derrick", "derrick")
+    spec = dataclasses.replace(params.spec, class_names=names)
+    given = ["Goldfish", "carassius_auratus", "n02", "derrick", "n03, crane, derrick"]
+    assert label_indices(spec, given).tolist() == [0, 0, 1, 3, 2]
+    with pytest.raises(InputError, match=r"several classes.*1 is 'n02, crane'; 2 is 'n03"):
+        label_indices(spec, "crane")
+    with pytest.raises(InputError, match="Did you mean 'goldfish'"):
+        label_indices(spec, "goldfsh")
+
+
+def test_a_num_that_labels_overrule_is_warned_of(params, recwarn):
+    sample_batches(params, KEY, labels="Bag")
+    sample_batches(params, KEY, 2, labels=["Bag", "Coat"])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="num=8 is ignored.*which makes 1") as caught:
+        sample_batches(params, KEY, num=8, labels="Bag")
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "name", ["sample", "sample_batches", "reconstruct", "inpaint", "restore", "reverse_trajectory"]
+)
+def test_a_misspelt_argument_fails_at_the_call(params, name):
+    with pytest.raises(TypeError, match=rf"^{name}\(\) got an unexpected keyword argument 'step'"):
+        getattr(hdm_jax, name)(params, KEY, step=2)
 
 
 @pytest.mark.parametrize(

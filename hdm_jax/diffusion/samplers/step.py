@@ -46,7 +46,11 @@ class Sampler:
       init: `init(v, level)` returns the first state: a pytree of arrays whose shapes and types
         `step` keeps. Without it the state is None.
       steps: The number of network calls when the caller gives none. It is lowered to a model's N.
-      spacing: Where they fall when the caller does not say: "uniform", "quadratic" or "logsnr".
+      spacing: Where they fall when the caller does not say: "uniform", "quadratic", "logsnr" or
+        "tapered".
+      restarts: Whether the state is made anew when `inpaint` undoes a step with fresh noise.
+        Otherwise the step is taken again from the state before it, whose estimates belong to the
+        old noise.
 
     Example:
       >>> def ddim(v, estimate, state, to, z):
@@ -60,6 +64,7 @@ class Sampler:
     init: Callable[[jax.Array, Level], Any] | None = None
     steps: int = 20
     spacing: str = "quadratic"
+    restarts: bool = True
 
     def __post_init__(self) -> None:
         check_integer("steps", self.steps, 1)
@@ -76,7 +81,9 @@ class Sampler:
             ) from None
 
     @classmethod
-    def from_step(cls, step: Step, steps: int = 20, spacing: str = "quadratic") -> "Sampler":
+    def from_step(
+        cls, step: Step, steps: int = 20, spacing: str = "quadratic", restarts: bool = True
+    ) -> "Sampler":
         """A sampler that remembers only the estimate before the current one.
 
         Args:
@@ -84,11 +91,12 @@ class Sampler:
             `previous` estimate, and its level equals the current one.
           steps: As for `Sampler`.
           spacing: As for `Sampler`.
+          restarts: As for `Sampler`.
 
         Returns:
           The `Sampler` whose state is that estimate.
         """
-        return cls(RememberingStep(step), Estimate, steps, spacing)
+        return cls(RememberingStep(step), Estimate, steps, spacing, restarts)
 
     def start(self, v: jax.Array, level: Level) -> Any:
         """The state before the first step."""
@@ -121,5 +129,8 @@ class RememberingStep:
 
 
 def as_sampler(step: Sampler | Step) -> Sampler:
+    """A plain `Step` always sees the estimate of the visit before, so it does not restart."""
+    if isinstance(step, Sampler):
+        return step
     # The partial is hashable, whatever the step is.
-    return step if isinstance(step, Sampler) else Sampler.from_step(functools.partial(step))
+    return Sampler.from_step(functools.partial(step), restarts=False)

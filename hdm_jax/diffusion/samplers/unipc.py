@@ -58,4 +58,4 @@ def _weighted_moments(h: jax.Array) -> tuple[jax.Array, jax.Array]:
     )
 
 
-UNIPC = Sampler(unipc_step, no_history, steps=10, spacing="quadratic")
+UNIPC = Sampler(unipc_step, no_history, steps=10, spacing="tapered")
