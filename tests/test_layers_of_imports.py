@@ -18,7 +18,12 @@ TOP_DOWN = [
 def imported_by(layer):
     source = "\n".join(path.read_text() for path in (ROOT / "hdm_jax" / layer).rglob("*.py"))
     statements = re.findall(r"^ *(?:from (\S+) )?import (.+)", source, re.MULTILINE)
-    return {word for statement in statements for word in re.findall(r"\w+", " ".join(statement))}
+    names = [
+        f"{package}.{name}".strip(".").removeprefix("hdm_jax.")
+        for package, imported in statements
+        for name in imported.split(", ")
+    ]
+    return {re.match(r"\w+", name)[0] for name in names}
 
 
 def test_imports_point_down():

@@ -7,7 +7,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from hdm_jax import __version__
-from hdm_jax.cli import checking, drawing, editing, evaluating, exporting, studying, training
+from hdm_jax.cli import (
+    checking,
+    drawing,
+    editing,
+    evaluating,
+    exporting,
+    inspecting,
+    studying,
+    training,
+)
 from hdm_jax.config import default_config, flatten, shipped_configs
 from hdm_jax.errors import suggestion
 
@@ -15,13 +24,14 @@ _OVERRIDE = "--config."
 _TAKE_OVERRIDES = ("train", "study")
 _WORKDIR = (
     "the work folder (default: runs/ and the config's name); to use a trained model, also an "
-    "exported file, or fashion_mnist for the bundled model"
+    "exported file, a diffusers model, or cifar10 or fashion_mnist for a bundled one"
 )
 _EXAMPLES = """\
 examples:
   %(prog)s --config=digits
   %(prog)s --config=digits --config.heat.K=0 --workdir=runs/ddpm
-  %(prog)s --config=cifar10 --config.data.source=my_photos
+  %(prog)s data my_photos
+  %(prog)s --config=images --config.data.source=my_photos
   %(prog)s sample --workdir=runs/digits --num=64
   %(prog)s sample --workdir=fashion_mnist --labels=Sandal,Bag
   %(prog)s edit --workdir=fashion_mnist boot.png --mask=scratch.png
@@ -103,6 +113,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     shared = "the folder that studies share (default: runs/CONFIG_studies)"
     studying.add_flags(command("study", studying.study_command, workdir=shared))
     exporting.add_flags(command("export", exporting.export_command))
+    inspecting.add_flags(command("data", inspecting.data_command))
     scratch = "a folder to test saving in, such as a mounted bucket (default: a temporary one)"
     command("check", checking.check_command, workdir=scratch)
     return parser, commands.choices

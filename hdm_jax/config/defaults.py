@@ -63,6 +63,7 @@ DEFAULTS: dict[str, Any] = {
         "spacing": None,
         "guidance": 2.0,
         "guidance_interval": None,
+        "emphasis": 1.0,
         "variance": "posterior",
         "clip": True,
     },

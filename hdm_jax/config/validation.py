@@ -68,6 +68,7 @@ _INTERVALS: dict[str, tuple[float, float, str]] = {
     "train.clip_norm": (0, math.inf, "()"),
     "train.ema_decay": (0, 1, "[)"),
     "train.label_dropout": (0, 1, "[)"),
+    "sample.emphasis": (0, math.inf, "[)"),
 }
 
 

@@ -12,6 +12,7 @@ from hdm_jax.config import image_shape
 from hdm_jax.config.parts import CUSTOM
 from hdm_jax.diffusion.operator import heat_operator, random_operator
 from hdm_jax.diffusion.preconditioning import MEASURED, PRECONDITIONINGS, Preconditioning
+from hdm_jax.diffusion.preconditioning.wiener import Wiener
 from hdm_jax.diffusion.process import HeatProcess, heat_process
 from hdm_jax.diffusion.spectrum import Spectrum
 from hdm_jax.errors import InputError, check_choice
@@ -89,6 +90,11 @@ class ModelSpec:
             return self.functions.apply(weights, x, *given, dropout_key)
 
         return self.preconditioning.denoise(self.process, F, jnp.asarray(u_n), jnp.asarray(n))
+
+    def bare_filter(self, u_n: jax.Array, n: jax.Array) -> jax.Array:
+        """ê from the exact Wiener filter of the `spectrum` alone, with no network."""
+        assert self.spectrum is not None
+        return Wiener(self.spectrum).denoise(self.process, jnp.zeros_like, u_n, n)
 
     def init(self, key: jax.Array) -> Weights:
         """New, untrained weights."""

@@ -66,7 +66,8 @@ def prepare_run(
             )
         spec = dataclasses.replace(spec, class_names=dataset.class_names)
     spectrum = stored.spectrum if stored and _shape(stored) == dataset.shape else None
-    if not spectrum and (held_out or config.diffusion.preconditioning in MEASURED):
+    uses_filter = held_out or config.sample.emphasis != 1
+    if not spectrum and (uses_filter or config.diffusion.preconditioning in MEASURED):
         spectrum = data_spectrum(dataset, config.data.flip)
     spec = dataclasses.replace(spec, spectrum=spectrum)
     if network:

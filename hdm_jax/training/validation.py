@@ -100,7 +100,7 @@ def _losses(
 
     def at_level(n: jax.Array) -> jax.Array:
         u_n = diffuse(process, u0, n, noise)
-        estimates = params.denoise(u_n, n, labels), bare.denoise(process, jnp.zeros_like, u_n, n)
+        estimates = params.denoise(u_n, n, labels), params.spec.bare_filter(u_n, n)
         return jnp.stack([bare.loss(process, n, noise, each) for each in estimates])
 
     return jax.lax.map(at_level, nearest_step(process, jnp.log(sigmas(params.spec)))).T
