@@ -40,6 +40,7 @@ from hdm_jax.model.storage import export, load
 from hdm_jax.model.trajectories import forward_trajectory, reverse_trajectory
 from hdm_jax.pictures import image_grid, image_strip, save_gif
 from hdm_jax.training import train
+from hdm_jax.training.finetuning import finetune_config
 from hdm_jax.tuning import tune_cpu
 
 __version__ = "0.2.0"
@@ -66,6 +67,7 @@ __all__ = [
     "export",
     "feature_network",
     "feature_statistics",
+    "finetune_config",
     "forward_trajectory",
     "frechet_distance",
     "generate",

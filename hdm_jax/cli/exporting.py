@@ -5,18 +5,25 @@ import argparse
 from hdm_jax import devices
 from hdm_jax.cli import paths
 from hdm_jax.cli.training import given_network
-from hdm_jax.model.storage import export, load
+from hdm_jax.model.storage import FORMATS, export, load
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", required=True, help="the .npz file to write")
+    parser.add_argument("--out", required=True, help="the .npz file, or the folder, to write")
+    parser.add_argument(
+        "--format",
+        default="npz",
+        choices=FORMATS,
+        help="one file (default), or a pipeline's folder",
+    )
     parser.add_argument("--dtype", default="float32", help="float32, or float16 for half the size")
 
 
 def export_command(args: argparse.Namespace) -> None:
-    """Write a model's weights as one small file."""
-    out = paths.new_file("--out", args.out)
+    """Write a model's weights as one small file, or as a diffusers pipeline."""
+    out = (paths.new_file if args.format == "npz" else paths.new_folder)("--out", args.out)
     params = load(paths.workdir(args), given_network(args))
     if devices.is_first_host():
-        export(params, out, args.dtype)
-        print(f"Model: {out} ({out.stat().st_size / 1e6:.1f} MB)")
+        export(params, out, args.dtype, format=args.format)
+        size = sum(path.stat().st_size for path in (out, *out.rglob("*")) if path.is_file())
+        print(f"Model: {out} ({size / 1e6:.1f} MB)")

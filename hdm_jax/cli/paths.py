@@ -8,12 +8,15 @@ from pathlib import Path
 from hdm_jax import checkpoints
 from hdm_jax.errors import InputError
 from hdm_jax.files import local_path
+from hdm_jax.model.storage import holds_files
 from hdm_jax.training import logs
 
 
 def workdir(args: argparse.Namespace) -> Path:
     if args.workdir:
         return local_path(args.workdir)
+    if base := getattr(args, "finetune", None):
+        return Path("runs", f"{local_path(base).resolve().name.removesuffix('.npz')}_tuned")
     if not args.config:
         raise InputError(
             "Give --workdir, the folder of a training run, or the run's --config. The bundled "
@@ -45,8 +48,20 @@ def new_file(flag: str, name: str) -> Path:
     path = local_path(name)
     if path.exists():
         raise InputError(f"{flag}={path} already exists. Name a new file.")
-    # Checked now, since the file is written only after the long work.
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    return _writable(flag, path)
+
+
+def new_folder(flag: str, name: str) -> Path:
+    """It may exist, if it is empty."""
+    path = local_path(name)
+    if holds_files(path):
+        raise InputError(f"{flag}={path} already exists. Name a new folder.")
+    return _writable(flag, path)
+
+
+def _writable(flag: str, path: Path) -> Path:
+    # Checked now, since it is written only after the long work.
+    folder = next(place for place in (path, *path.absolute().parents) if place.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise InputError(f"{flag}={path} cannot be written: {folder} is not a writable folder.")
     return path

@@ -14,6 +14,7 @@ from hdm_jax.evaluation.watching import FEATURES, NUM, watch_frechet
 from hdm_jax.spelling import known_as
 from hdm_jax.training import logs, train
 from hdm_jax.training.callbacks import checked_callbacks
+from hdm_jax.training.finetuning import finetune_config
 
 _OUTPUTS = {
     "Config": logs.CONFIG,
@@ -27,6 +28,12 @@ _OUTPUTS = {
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--finetune",
+        metavar="MODEL",
+        help="start from this model's weights, network, schedule and image size; --config is then "
+        "optional (default work folder: runs/MODEL_tuned)",
+    )
     add = parser.add_argument_group("a Fréchet distance while training").add_argument
     add("--frechet_every", type=int, metavar="STEPS", help="log one at this interval")
     add("--features", default=FEATURES, help=f"its network, as for evaluate (default: {FEATURES})")
@@ -49,9 +56,13 @@ def train_command(args: argparse.Namespace) -> None:
 
 
 def given_config(args: argparse.Namespace) -> ConfigDict:
-    if not args.config:
+    base = getattr(args, "finetune", None)
+    if not (args.config or base):
         raise InputError(f"Give --config: a file, or one of {', '.join(shipped_configs())}.")
-    config = load_config(args.config)
+    config: Any = load_config(args.config) if args.config else None
+    if base:
+        with known_as({"source": "finetune"}):
+            config = finetune_config(base, config)
     for name, text in args.overrides:
         override(config, name, text)
     return config

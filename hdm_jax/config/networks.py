@@ -50,15 +50,17 @@ def attention_widths(model: ConfigDict) -> list[int]:
 def _check_unet(model: ConfigDict) -> None:
     for name in ("multipliers", "attention_levels"):
         if not isinstance(model[name], tuple):
-            raise InputError(f"model.{name} must be a list such as (1, 2); got {model[name]!r}.")
+            raise InputError(
+                f"{spell(f'model.{name}')} must be a list such as (1, 2); got {model[name]!r}."
+            )
     check_integer("The length of model.multipliers", len(model.multipliers), 1)
     for multiplier in model.multipliers:
         check_integer("Each of model.multipliers", multiplier, 1)
     levels = len(model.multipliers)
     for level in model.attention_levels:
         check_integer(f"With {levels} levels, each of model.attention_levels", level, 0, levels - 1)
-    _check_width(model, "model.groups", model.groups)
-    _check_width(model, "model.heads", model.heads)
+    _check_width(model, spell("model.groups"), model.groups)
+    _check_width(model, spell("model.heads"), model.heads)
     check_number("model.norm_epsilon", model.norm_epsilon, 0, 1, "()")
     check_integer("model.downsample_padding", model.downsample_padding, 0, 1)
     check_integer("model.frequency_shift", model.frequency_shift, 0, 1)
@@ -82,13 +84,14 @@ def _check_transformer(model: ConfigDict) -> None:
     for name in _UNET_VARIANTS:
         if model[name] != MODEL_DEFAULTS[name]:
             raise InputError(f"{spell(f'model.{name}')} applies to the U-Net only. Leave it out.")
-    _check_width(model, "4 × model.heads", 4 * model.heads)
+    _check_width(model, f"4 × {spell('model.heads')}", 4 * model.heads)
 
 
 def _check_width(model: ConfigDict, name: str, factor: int) -> None:
     if model.channels % factor:
         raise InputError(
-            f"model.channels must be a multiple of {name} = {factor}; got {model.channels}."
+            f"{spell('model.channels')} must be a multiple of {name} = {factor}; got "
+            f"{model.channels}."
         )
 
 

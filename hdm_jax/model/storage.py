@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from hdm_jax import checkpoints, devices
+from hdm_jax.checkpoints.diffusers import Pipeline, find_pipeline, write_pipeline
 from hdm_jax.config import replaced, resolve
 from hdm_jax.config.networks import DTYPES
 from hdm_jax.config.parts import built
@@ -23,6 +24,7 @@ from hdm_jax.networks import as_network
 from hdm_jax.spelling import spell
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).parents[1].glob("bundled/*.npz"))}
+FORMATS = ("npz", "diffusers")
 
 SpecMaker = Callable[[checkpoints.Description], ModelSpec]
 
@@ -39,8 +41,9 @@ def load(
     """Opens a model. Nothing that the model names is ever imported or run.
 
     Args:
-      source: A run's work folder, a file written by `export`, or a bundled model: "cifar10" or
-        "fashion_mnist". A run or a file of yours with such a name comes first.
+      source: A run's work folder, a file written by `export`, a bundled model ("cifar10" or
+        "fashion_mnist"), or a diffusers pipeline, as a folder or a Hugging Face name such as
+        "google/ddpm-cifar10-32". A run or a file of yours with such a name comes first.
       network: The Flax module, if the model was trained with one of your own, or a function that
         makes it from the stored config.
       step: Which of a work folder's checkpoints to open. The default is the latest that is whole.
@@ -56,31 +59,49 @@ def load(
       'bfloat16'
     """
     source = workdir if source is None else source
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"source must be the path or name of a model; got {source!r:.80}.")
     if dtype is not None:
         check_choice("dtype", dtype, DTYPES)
     asked = {"model.dtype": dtype, "model.cudnn_attention": cudnn_attention}
     changes = {name: value for name, value in asked.items() if value is not None}
-    path = _located(source)
+    path, pipeline = _located(source)
     make_spec = functools.partial(_spec, path, network, changes)
-    if not path.is_file():
+    if not (pipeline or path.is_file()):
         return _load_run(path, make_spec, step)
     if step is not None:
         raise InputError(f"{source} is one set of weights, so it has no {spell('step')} to choose.")
-    return _load_export(path, make_spec)
+    if not pipeline:
+        return _load_export(path, make_spec)
+    spec = make_spec(pipeline.description)
+    return Params(jax.device_put(pipeline.read_weights(spec.weight_shapes)), spec)
+
+
+def describe(source: str | os.PathLike[str]) -> checkpoints.Description:
+    """What `load` would find, without building the model or fetching its weights."""
+    path, pipeline = _located(source)
+    if pipeline:
+        return pipeline.description
+    if path.is_file():
+        return checkpoints.read_export(path)[0]
+    return checkpoints.read_latest(path, lambda _: {}).description
 
 
 def export(
-    params: Params, path: str | os.PathLike[str], dtype: str = "float32", *, overwrite: bool = False
+    params: Params,
+    path: str | os.PathLike[str],
+    dtype: str = "float32",
+    *,
+    format: str = "npz",
+    overwrite: bool = False,
 ) -> None:
-    """Writes the weights and their description as one file, which `load` opens.
+    """Writes the weights and their description, which `load` opens.
 
     Args:
       params: The model.
-      path: The `.npz` file to write.
+      path: The `.npz` file to write, or the folder for a pipeline.
       dtype: "float32", or "float16", which halves the file and rounds each weight to three digits.
-      overwrite: Whether to replace a file that is there.
+      format: "npz" for one file, or "diffusers" for a `DDPMPipeline`, which can hold only an
+        unconditional U-Net without heat. The error lists whatever stands in the way.
+      overwrite: Whether to replace the file, or the pipeline's files, if they are there.
 
     Example:
       >>> export(load("fashion_mnist"), "garments.npz", "float16")
@@ -89,13 +110,26 @@ def export(
     """
     check_params(params)
     check_choice("dtype", dtype, ("float32", "float16"))
-    if local_path(path).exists() and not overwrite:
-        raise InputError(f"{path} already exists. Name a new file, or pass overwrite=True.")
+    check_choice("format", format, FORMATS)
+    path, is_folder = local_path(path), format == "diffusers"
+    if path.exists() and path.is_dir() != is_folder:
+        kind = "folder" if is_folder else "file"
+        raise InputError(f"{path} already exists, and is not a {kind}. Name a new {kind}.")
+    if holds_files(path) and not overwrite:
+        raise InputError(f"{path} already exists. Choose a new name, or pass overwrite=True.")
     with np.errstate(over="ignore"):
         weights = jax.tree.map(lambda weight: np.asarray(weight).astype(dtype), params.weights)
     if not all(np.isfinite(weight).all() for weight in jax.tree.leaves(weights)):
         raise InputError(f"Some weights are not finite in {dtype}. Export them as float32.")
-    checkpoints.write_export(local_path(path), described(params.spec), weights)
+    if is_folder:
+        write_pipeline(path, params.config, weights)
+    else:
+        checkpoints.write_export(path, described(params.spec), weights)
+
+
+def holds_files(path: Path) -> bool:
+    """Whether it is a file, or a folder with one somewhere inside."""
+    return path.is_file() or any(inner.is_file() for inner in path.rglob("*"))
 
 
 def described(spec: ModelSpec, data_fingerprint: str = "") -> checkpoints.Description:
@@ -118,13 +152,19 @@ def check_own_network(path: Path, stored: str | None, given: str | None) -> None
         warnings.warn(f"{path} was trained with {stored}, and is given {given}.", stacklevel=2)
 
 
-def _located(source: str | os.PathLike[str]) -> Path:
+def _located(source: Any) -> tuple[Path, Pipeline | None]:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"source must be the path or name of a model; got {source!r:.80}.")
     path = local_path(source)
-    if str(path) in BUNDLED and not (path.is_file() or checkpoints.saved_steps(path)):
-        return BUNDLED[str(path)]
+    if path.is_file() or checkpoints.saved_steps(path):
+        return path, None
+    if pipeline := find_pipeline(path):
+        return path, pipeline
+    if str(path) in BUNDLED:
+        return BUNDLED[str(path)], None
     if not path.exists() and (close := get_close_matches(str(path).lower(), BUNDLED, 1, 0.9)):
         raise FileNotFoundError(f"There is no model at {path}. The bundled one is {close[0]!r}.")
-    return path
+    return path, None
 
 
 def _spec(
