@@ -26,6 +26,7 @@ from hdm_jax.tuning import tune_cpu
 
 CALLS = (5, 10, 20, 50)
 FEW, MANY = 10, 50
+GUIDING = ("guidance", "guidance_interval", "emphasis")
 
 # A line's name → its network calls, as text for JSON → the distance.
 Curves = dict[str, dict[str, float]]
@@ -55,6 +56,7 @@ def parse() -> argparse.Namespace:
     add("--calls", nargs="+", type=int, default=CALLS)
     add("--guidance", type=float, help="default: the model's")
     add("--guidance_interval", type=float, nargs=2, metavar=("LOW", "HIGH"))
+    add("--emphasis", type=float, help="default: the model's")
     add("--num", type=int, default=500, help="samples a score")
     add("--reference_num", type=int, default=1000)
     add("--split", default="train", help="of the reference: train, held_out or test")
@@ -71,11 +73,11 @@ def measure(args: argparse.Namespace, model: str, network: FeatureNetwork) -> Cu
         params.spec, args.split, source=source or params.config.data.source
     )
     reference = Reference(image_sets.stored_images(dataset, args.reference_num))
-    stored = params.config.sample.guidance, params.config.sample.guidance_interval
+    stored = [params.config.sample[option] for option in (*GUIDING, "variance", "clip")]
     settings = [network.checksum, reference.checksum, str(args.num), str(stored)]
     weights = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
     trial = digest(settings, weights)
-    guiding = {"guidance": args.guidance, "guidance_interval": args.guidance_interval}
+    guiding = {option: getattr(args, option) for option in GUIDING}
     notes = [f"{option} {value}" for option, value in guiding.items() if value is not None]
 
     for sampler, spacing, calls in itertools.product(args.samplers, args.spacings, args.calls):

@@ -71,7 +71,7 @@ def bicubic(small: np.ndarray, scale: int) -> np.ndarray:
     size = (width * scale, height * scale)
     planes = np.moveaxis(small, -1, 1).reshape(-1, height, width).astype(np.float32)
     large = [Image.fromarray(plane).resize(size, Image.Resampling.BICUBIC) for plane in planes]
-    return np.moveaxis(np.stack(large).reshape(count, channels, *size[::-1]), 1, -1)
+    return np.moveaxis(np.array(large).reshape(count, channels, *size[::-1]), 1, -1)
 
 
 def baseline(task: Task, training: np.ndarray) -> tuple[str, Filter]:

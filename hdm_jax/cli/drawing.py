@@ -32,6 +32,7 @@ _OPTIONS: dict[str, Any] = {
     "clip": None,
     "guidance": None,
     "guidance_interval": None,
+    "emphasis": None,
     "batch_size": None,
 }
 SAMPLER_DEFAULTS = _OPTIONS | dict.fromkeys(["guide", "guide_step", "dtype", "cudnn_attention"])
@@ -64,6 +65,7 @@ def add_sampler_flags(
         metavar="STEP",
         help="the guide is this checkpoint of --guide, or else of --workdir",
     )
+    add("--emphasis", type=float, help="above 1, guide away from the bare filter, at no cost")
     add("--sampler", help=f"{', '.join(SAMPLERS)} (default: the model's)")
     add("--steps", type=int, help="network calls an image (default: the model's or sampler's)")
     add("--spacing", help=f"where the steps fall: {', '.join(SPACINGS)}")
@@ -120,7 +122,7 @@ def _opened(args: argparse.Namespace, source: str | Path, step: int | None = Non
 
 def sampler_options(args: argparse.Namespace) -> dict[str, Any]:
     check_integer("seed", args.seed, 0, 2**31 - 1)
-    options = {name: getattr(args, name) for name in _OPTIONS}
+    options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
     options["guide"] = given_guide(args)
     return options | {"key": jax.random.key(args.seed), "progress": True}
 

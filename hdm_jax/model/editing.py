@@ -45,6 +45,7 @@ def reconstruct(
     clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
+    emphasis: float | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> jax.Array:
@@ -67,6 +68,7 @@ def reconstruct(
       clip: As for `sample`.
       guidance_interval: As for `sample`.
       guide: As for `sample`.
+      emphasis: As for `sample`.
       batch_size: As for `sample`.
       progress: As for `sample`.
 
@@ -86,7 +88,7 @@ def reconstruct(
     images = model_images(images, params.image_shape, params.config.data)
     check_range(images)
     labels, guiding = conditions(
-        params.spec, labels, guidance, len(images), guidance_interval, guide
+        params.spec, labels, guidance, len(images), guidance_interval, guide, emphasis
     )
     settings = sampler_settings(params.spec, sampler, steps, spacing, eta, variance, clip)
     start = round(float(strength) * params.process.num_steps)
@@ -121,6 +123,7 @@ def inpaint(
     clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
+    emphasis: float | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> jax.Array:
@@ -142,6 +145,7 @@ def inpaint(
       clip: As for `sample`.
       guidance_interval: As for `sample`.
       guide: As for `sample`.
+      emphasis: As for `sample`.
       batch_size: As for `sample`.
       progress: As for `sample`.
 
@@ -163,7 +167,7 @@ def inpaint(
     known = (jnp if is_traced(images, mask) else np).where(mask, 0, images)
     check_range(known)
     labels, guiding = conditions(
-        params.spec, labels, guidance, len(images), guidance_interval, guide
+        params.spec, labels, guidance, len(images), guidance_interval, guide, emphasis
     )
     settings = sampler_settings(params.spec, sampler, steps, spacing, eta, variance, clip)
     edit = _Edit(settings, params.process.num_steps, int(resamples))

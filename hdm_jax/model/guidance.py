@@ -1,4 +1,4 @@
-"""How a model is guided: by its labels or by a weaker model, how far, and at which noise levels."""
+"""How a model is guided: by labels, a weaker model or its bare filter, how far, and where."""
 
 from typing import Any, NamedTuple
 
@@ -39,22 +39,29 @@ AUTOGUIDANCE_SCALE = 2.0
 
 
 class Guidance(NamedTuple):
-    """A pytree, so that a new scale, interval or guide compiles nothing."""
+    """A pytree, so that new values compile nothing. A scale of 1 is held as None."""
 
-    scale: Any
+    scale: Any = None
     interval: Interval | None = None
     guide: Params | None = None
+    emphasis: Any = None
 
 
 def guided_denoiser(params: Params, labels: jax.Array | None, guidance: Any) -> Denoiser:
     """The model's ê under a `Guidance`, a bare scale, or None."""
+    guidance = guidance if isinstance(guidance, Guidance) else Guidance(guidance)
+    denoiser = _guided_by_network(params, labels, guidance)
+    if guidance.emphasis is None:
+        return denoiser
+    bare = params.spec.bare_filter
+    return lambda u_n, n: extrapolate(bare(u_n, n), denoiser(u_n, n), guidance.emphasis)
+
+
+def _guided_by_network(params: Params, labels: jax.Array | None, guidance: Guidance) -> Denoiser:
+    scale, interval, guide, _ = guidance
 
     def plain(u_n: jax.Array, n: jax.Array) -> jax.Array:
         return params.denoise(u_n, n, labels)
-
-    scale, interval, guide = guidance if isinstance(guidance, Guidance) else Guidance(guidance)
-    if scale is None or (labels is None and guide is None):
-        return plain
 
     def guided(u_n: jax.Array, n: jax.Array) -> jax.Array:
         if guide is None:
@@ -62,6 +69,8 @@ def guided_denoiser(params: Params, labels: jax.Array | None, guidance: Any) -> 
         weak = guide.denoise(u_n, n, labels if guide.class_names else None)
         return extrapolate(weak, plain(u_n, n), scale)
 
+    if scale is None or (labels is None and guide is None):
+        return plain
     return guided if interval is None else within(params.process, interval, guided, plain)
 
 
@@ -80,14 +89,34 @@ def chosen_guidance(
     scale: float | None,
     interval: Interval | None,
     guide: Params | None,
+    emphasis: float | None = None,
     labelled: bool = True,
-) -> Guidance | None:
-    """The guidance asked for, or else the model's own. None if no second call is needed."""
+) -> Guidance:
+    """The guidance asked for, or else the model's own."""
+    emphasis = _unless_one(
+        "emphasis", spec.config.sample.emphasis if emphasis is None else emphasis
+    )
+    if emphasis is not None and spec.spectrum is None:
+        raise InputError(
+            f"{spell('emphasis')} needs the spectrum of the training images, which this model "
+            f"lacks. Give {spell('emphasis', 1)}, or train with the wiener preconditioning, with "
+            "validation, or with sample.emphasis set."
+        )
+    return _second_call(spec, scale, interval, guide, labelled)._replace(emphasis=emphasis)
+
+
+def _second_call(
+    spec: ModelSpec,
+    scale: float | None,
+    interval: Interval | None,
+    guide: Params | None,
+    labelled: bool,
+) -> Guidance:
     if guide is not None:
         _check_guide(spec, guide, labelled)
-        scale = _unless_one(AUTOGUIDANCE_SCALE if scale is None else scale)
+        scale = _unless_one("guidance", AUTOGUIDANCE_SCALE if scale is None else scale)
         interval = checked_interval(interval)
-        return None if scale is None else Guidance(scale, interval, guide)
+        return Guidance() if scale is None else Guidance(scale, interval, guide)
     chosen = guidance_scale(spec, scale)
     if scale is not None and chosen is not None:
         _check_can_guide(spec, "guidance", labelled)
@@ -96,7 +125,7 @@ def chosen_guidance(
     interval = checked_interval(
         spec.config.sample.guidance_interval if interval is None else interval
     )
-    return Guidance(chosen, interval) if labelled and chosen is not None else None
+    return Guidance(chosen, interval) if labelled and chosen is not None else Guidance()
 
 
 def guidance_scale(spec: ModelSpec, guidance: float | None) -> float | None:
@@ -104,7 +133,7 @@ def guidance_scale(spec: ModelSpec, guidance: float | None) -> float | None:
     if guidance is None:
         can_guide = spec.class_names and can_go_unlabelled(spec)
         guidance = spec.config.sample.guidance if can_guide else 1
-    scale = _unless_one(guidance)
+    scale = _unless_one("guidance", guidance)
     if scale is not None:
         _check_can_guide(spec, "guidance", labelled=True)
     return scale
@@ -117,16 +146,17 @@ def conditions(
     count: int,
     interval: Interval | None = None,
     guide: Params | None = None,
-) -> tuple[Any, Guidance | None]:
+    emphasis: float | None = None,
+) -> tuple[Any, Guidance]:
     """A label for each of `count` given images, and their guidance."""
     indices = label_each(spec, labels, count)
-    return indices, chosen_guidance(spec, guidance, interval, guide, indices is not None)
+    return indices, chosen_guidance(spec, guidance, interval, guide, emphasis, indices is not None)
 
 
-def _unless_one(scale: float) -> float | None:
+def _unless_one(name: str, scale: float) -> float | None:
     if is_traced(scale):
         return scale
-    check_number("guidance", scale, 0)
+    check_number(name, scale, 0)
     return None if scale == 1 else float(scale)
 
 
@@ -169,8 +199,14 @@ def _misfit(model: ModelSpec, guide: ModelSpec, labelled: bool) -> str | None:
     if _is_same(model.process, guide.process):
         return None
     ours, theirs = flatten(model.config.to_dict()), flatten(guide.config.to_dict())
-    # A random basis is drawn from the seed.
-    deciding = ("heat.", "diffusion.", *(["seed"] if model.config.heat.random_basis else []))
+    deciding: tuple[str, ...] = (
+        "heat.",
+        "diffusion.num_steps",
+        "diffusion.schedule",
+        "diffusion.beta_",
+    )
+    if model.config.heat.random_basis:
+        deciding += ("seed",)  # The basis is drawn from it.
     return "; ".join(
         f"its {name} is {theirs[name]!r}, and the model's is {value!r}"
         for name, value in ours.items()

@@ -52,6 +52,7 @@ def restore(
     clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
+    emphasis: float | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> jax.Array:
@@ -85,6 +86,7 @@ def restore(
       clip: As for `sample`.
       guidance_interval: As for `sample`.
       guide: As for `sample`.
+      emphasis: As for `sample`, but the default is 1.
       batch_size: As for `sample`.
       progress: As for `sample`.
 
@@ -102,8 +104,9 @@ def restore(
     measured = damaged_images(params, images, scale, colour)
     _check_noisy_range(measured, noise)
     grey = measured.shape[-1] != params.image_shape[-1]
+    emphasis = 1 if emphasis is None else emphasis
     labels, guiding = conditions(
-        params.spec, labels, guidance, len(measured), guidance_interval, guide
+        params.spec, labels, guidance, len(measured), guidance_interval, guide, emphasis
     )
     sampler = RENOISING if sampler is None else sampler
     settings = sampler_settings(params.spec, sampler, steps, spacing, eta, variance, clip)

@@ -34,6 +34,7 @@ def sample(
     clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
+    emphasis: float | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> jax.Array:
@@ -66,6 +67,8 @@ def sample(
         `guide`.
       guide: A weaker model with the same image shape and process, such as an earlier checkpoint.
         Guidance then moves away from its prediction, and needs no labels.
+      emphasis: A scale from 0. Above 1, each prediction is also moved away from the bare Wiener
+        filter's, which costs no network call. The default is the model's.
       batch_size: Images in flight, over all devices. The default suits the image size.
       progress: Whether to show a bar. By default there is one if there are several batches.
 
@@ -80,7 +83,7 @@ def sample(
     """
     check_params(params)
     settings = sampler_settings(params.spec, sampler, steps, spacing, eta, variance, clip)
-    guiding = chosen_guidance(params.spec, guidance, guidance_interval, guide)
+    guiding = chosen_guidance(params.spec, guidance, guidance_interval, guide, emphasis)
     return joined(_batches(params, key, num, labels, settings, guiding, batch_size, progress))
 
 
@@ -99,6 +102,7 @@ def sample_batches(
     clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
+    emphasis: float | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> Iterator[np.ndarray]:
@@ -120,6 +124,7 @@ def sample_batches(
       clip: As for `sample`.
       guidance_interval: As for `sample`.
       guide: As for `sample`.
+      emphasis: As for `sample`.
       batch_size: As for `sample`.
       progress: As for `sample`.
 
@@ -137,7 +142,7 @@ def sample_batches(
     """
     check_params(params)
     settings = sampler_settings(params.spec, sampler, steps, spacing, eta, variance, clip)
-    guiding = chosen_guidance(params.spec, guidance, guidance_interval, guide)
+    guiding = chosen_guidance(params.spec, guidance, guidance_interval, guide, emphasis)
     return _batches(params, key, num, labels, settings, guiding, batch_size, progress)
 
 

@@ -72,6 +72,7 @@ def reverse_trajectory(
     clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
+    emphasis: float | None = None,
 ) -> jax.Array:
     """Every uₙ that the network sees in `sample` with the same arguments, and then its result.
 
@@ -89,6 +90,7 @@ def reverse_trajectory(
       clip: As for `sample`.
       guidance_interval: As for `sample`.
       guide: As for `sample`.
+      emphasis: As for `sample`.
 
     Returns:
       `(steps + 1, num, height, width, channels)` frames, clipped to [0, 1].
@@ -101,7 +103,7 @@ def reverse_trajectory(
     """
     check_params(params)
     settings = sampler_settings(params.spec, sampler, steps, spacing, eta, variance, clip)
-    guiding = chosen_guidance(params.spec, guidance, guidance_interval, guide)
+    guiding = chosen_guidance(params.spec, guidance, guidance_interval, guide, emphasis)
     indices = label_indices(params.spec, labels)
     num = image_count(num, indices, NUM, stacklevel=2)
     check_integer("num", num, 1, MAX_IMAGES)

@@ -10,7 +10,8 @@ from support import CLASSES, tiny_config
 
 import hdm_jax
 from hdm_jax import InputError, Params, generate, sample, sample_batches
-from hdm_jax.model.guidance import chosen_guidance
+from hdm_jax.diffusion.spectrum import Spectrum
+from hdm_jax.model.guidance import Guidance, chosen_guidance
 
 KEY = jax.random.key(0)
 SEED = 103
@@ -72,6 +73,40 @@ def test_autoguidance_moves_away_from_the_guide_with_the_same_label(class_names,
     np.testing.assert_allclose(images, expected, atol=1e-4)
 
 
+def with_white_spectrum(params):
+    """Pixels of variance ¼, whose filter without heat is one number at each level."""
+    spectrum = Spectrum(np.zeros((4, 4, 1)), np.eye(1), np.full((1, 4, 4), 0.25))
+    return dataclasses.replace(params, spec=dataclasses.replace(params.spec, spectrum=spectrum))
+
+
+def test_emphasis_moves_the_guided_prediction_from_the_filters_for_free():
+    stored = formula_model(SEED, class_names=CLASSES, heat={"K": 0.0}, sample={"emphasis": 1.5})
+    params = with_white_spectrum(stored)
+    images = sample(params, KEY, labels="Bag", guidance=3, **STEPS)
+    jax.effects_barrier()
+    assert len(CALLS) == 10
+
+    def denoiser(u_n, n):
+        now, plain = params.process.level(n), formula(1, u_n, n, None)
+        bare = now.noise * u_n / (0.25 * now.signal**2 + now.variance)
+        return bare + 1.5 * (plain + 3 * (formula(1, u_n, n, 1) - plain) - bare)
+
+    expected = (generate(params.process, denoiser, KEY, (1, 4, 4, 1), **STEPS) + 1) / 2
+    np.testing.assert_allclose(images, expected, atol=1e-4)
+
+
+def test_emphasis_needs_a_spectrum_and_restoration_does_without():
+    params, images = formula_model(SEED, sample={"emphasis": 1.5}), np.zeros((1, 4, 4, 1))
+    with pytest.raises(InputError, match=r"emphasis needs the spectrum.*Give emphasis=1"):
+        sample_batches(params, KEY)
+    with pytest.raises(InputError, match="emphasis must be a number"):
+        sample_batches(params, KEY, emphasis=-1)
+    with pytest.warns(UserWarning, match="nothing to restore"):
+        hdm_jax.restore(params, KEY, images)
+    with pytest.raises(InputError, match="emphasis needs the spectrum"):
+        hdm_jax.restore(params, KEY, images, emphasis=2)
+
+
 def test_editing_takes_a_guide_without_labels_even_under_jit(params):
     def edit(guide):
         images = np.full((1, 4, 4, 1), 0.5)
@@ -101,7 +136,7 @@ def test_a_guide_that_does_not_fit_is_refused_by_name(params, changes, message):
 def test_a_guide_may_differ_in_what_does_not_change_the_process():
     model = formula_model(SEED, class_names=CLASSES, heat={"K": 0.0})
     guide = formula_model(7, heat={"steps": 0.0, "boundary": "dirichlet"}, model={"channels": 4})
-    assert chosen_guidance(model.spec, None, None, guide) == (2, None, guide)
+    assert chosen_guidance(model.spec, None, None, guide) == Guidance(2, None, guide)
 
 
 @pytest.mark.parametrize("interval", [(5, 1), (1, 1), (-1, 2), 3, (1, 2, 3), "ab", (0, math.nan)])
