@@ -1,23 +1,39 @@
-import nbformat
+import importlib.metadata
+import importlib.util
+import subprocess
+from types import SimpleNamespace
+
 import pytest
-from nbclient import NotebookClient
-from support import ROOT
-
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-
-
-def code_cells(notebook):
-    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+from notebook_runs import NOTEBOOKS, code_cells, run_notebook
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_ends_with_a_picture(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    for cell in code_cells(notebook):
-        cell.source = cell.source.replace("STEPS = 400", "STEPS = 2")
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for output in code_cells(notebook)[-1].outputs)
+    run_notebook(path, tmp_path)
 
 
 def test_the_notebooks_share_one_setup_cell():
-    assert len({code_cells(nbformat.read(path, as_version=4))[0].source for path in NOTEBOOKS}) == 1
+    assert len({code_cells(path)[0] for path in NOTEBOOKS}) == 1
+
+
+def test_an_upgrade_of_jax_takes_its_plugin_along_and_asks_for_a_restart(monkeypatch, tmp_path):
+    installed, asked = dict.fromkeys(["jax", "jaxlib", "jax_cuda12_plugin", "numpy"], "0.6"), []
+
+    def pip(command, **_):
+        asked.append(command[-1])
+        installed.update(jax="0.9", jaxlib="0.9")
+        return SimpleNamespace(returncode=0)
+
+    def distributions():
+        return [SimpleNamespace(name=name, version=v) for name, v in installed.items()]
+
+    cell = code_cells(NOTEBOOKS[0])[0].replace('SOURCE = ""', f"SOURCE = {str(tmp_path)!r}")
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(RuntimeError, match=r"jax, jaxlib\. Restart"),
+    ):
+        patch.setattr(subprocess, "run", pip)
+        patch.setattr(importlib.metadata, "distributions", distributions)
+        patch.setattr(importlib.util, "find_spec", lambda _: None)
+        exec(cell, {})
+    assert asked == [str(tmp_path), "jax[cuda12]==0.9"]
