@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 
@@ -9,6 +10,8 @@ from hdm_jax import InputError
 from hdm_jax.cli import clusters
 
 EIGHT = {"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}
+# JAX adds the job's number to this to find its port.
+FIRST_PORT = 2**16 - 2**12
 
 
 def slurm(tasks_by_node, total, rank=0, rank_on_node=0, node=0):
@@ -68,12 +71,16 @@ def test_a_launch_that_cannot_work_says_why(launched, variables, message):
         clusters.join(True, None, None, None)
 
 
+def is_free(port):
+    with socket.socket() as probe, contextlib.suppress(OSError):
+        probe.bind(("127.0.0.1", port))
+        return True
+
+
 def test_jax_itself_accepts_a_slurm_tasks_gpus(launched):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    addresses = {"JAX_COORDINATOR_PORT": port, "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
-    launched(slurm("1", 1) | addresses)
+    port = next(filter(is_free, range(FIRST_PORT, 2**16)))
+    job = {"SLURM_JOB_ID": port - FIRST_PORT, "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
+    launched(slurm("1", 1) | job)
     script = (
         "import jax; from hdm_jax.cli import clusters; clusters.join(True, None, None, None);"
         "print('GPUs', jax.config.values['jax_cuda_visible_devices'])"
