@@ -1,5 +1,6 @@
 """From a config to a checked model and its data, before anything is compiled or written."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from hdm_jax.config import image_shape, replaced, resolve
 from hdm_jax.config.images import source_fields
 from hdm_jax.config.parts import CUSTOM, IN_MEMORY, Parts, built, given_parts
 from hdm_jax.data import Dataset, open_dataset
+from hdm_jax.data.surveys import Survey, survey
 from hdm_jax.diffusion.levels import LEVELS
 from hdm_jax.diffusion.losses import LOSSES
 from hdm_jax.diffusion.preconditioning import MEASURED, PRECONDITIONINGS
@@ -23,6 +25,7 @@ from hdm_jax.model.params import ModelSpec
 from hdm_jax.model.settings import sampler_settings
 from hdm_jax.networks import as_network
 from hdm_jax.spelling import known_as, spell
+from hdm_jax.training.fitting import fitted
 from hdm_jax.training.optimisers import OPTIMISERS
 from hdm_jax.training.plans import fit_to_devices
 from hdm_jax.training.statistics import data_spectrum
@@ -90,7 +93,13 @@ def settled(
         changes["model.network"] = CUSTOM
     if parts.optimiser is not None:
         changes |= {"train.optimiser": CUSTOM, "train.final_decay": 0.0}
-    return replaced(given, changes), data
+    config = replaced(given, changes)
+
+    def whole_set() -> Survey:
+        with _data_named(data):
+            return survey(**source_fields(config.data) | {"source": data, "held_out": 0})
+
+    return fitted(config, whole_set, earlier), data
 
 
 def is_path(data: Any) -> bool:
@@ -99,8 +108,12 @@ def is_path(data: Any) -> bool:
 
 def open_data(config: FrozenConfigDict, data: Any, part: str = "train") -> Dataset:
     fields = source_fields(config.data) | {"source": data}
-    with known_as({} if is_path(data) else {"data.source": "data"}):
+    with _data_named(data):
         return open_dataset(shape=image_shape(config), part=part, **fields)
+
+
+def _data_named(data: Any) -> contextlib.AbstractContextManager[None]:
+    return known_as({} if is_path(data) else {"data.source": "data"})
 
 
 def _shape(stored: Description) -> tuple[int, int, int]:

@@ -1,0 +1,84 @@
+"""How good a CIFAR-10 model's samples are: their distance, their tint and their classes."""
+
+import argparse
+import functools
+import json
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import hdm_jax
+from hdm_jax.cli import runtime
+from hdm_jax.evaluation.image_sets import ImageSet
+from hdm_jax.evaluation.references import Reference
+from hdm_jax.pictures import to_bytes
+
+FEATURES = "facebook/dinov2-small"
+SAMPLES, REAL = 500, 1000
+# The 2,000 images that the CIFAR-10 configs hold out, taken alternately.
+HALVES = ("choosing", "reporting")
+
+
+class Judge:
+    """Compares with one half of the held-out images. Settings are chosen on the other."""
+
+    def __init__(self, source: str, half: str = "reporting") -> None:
+        self.network = hdm_jax.feature_network(FEATURES)
+        held_out = hdm_jax.open_dataset(source, (32, 32, 3), held_out=2 * REAL, part="held_out")
+        images, labels = map(np.stack, zip(*held_out, strict=True))
+        mine = np.arange(2 * REAL) % 2 == HALVES.index(half)
+        self.images, self.labels = to_bytes(images[mine]), labels[mine]
+        self.others = to_bytes(images[~mine][::2]), labels[~mine][::2]
+        self.features = self.cached_features(self.images)
+
+    def cached_features(self, images: np.ndarray) -> np.ndarray:
+        found = Reference(ImageSet(len(images), (32, 32, 3), lambda: iter(images)))
+        return np.asarray(found.features(self.network, progress=False))
+
+    def model(self, params: hdm_jax.Params, seed: int = 0, **options: Any) -> dict[str, float]:
+        labels = np.arange(SAMPLES) % len(params.class_names) if params.class_names else None
+        key = jax.random.key(seed)
+        images = hdm_jax.sample(params, key, SAMPLES, labels=labels, progress=False, **options)
+        return self.scores(to_bytes(images), labels)
+
+    def scores(self, images: np.ndarray, labels: np.ndarray | None = None) -> dict[str, float]:
+        features = self.cached_features(images)
+        found = {
+            "distance": hdm_jax.frechet_distance(features, self.features),
+            "tint": colour_spread(images) / colour_spread(self.images),
+        }
+        if labels is not None:
+            found["right_class"] = self._classifier.score(features, labels)
+        return {name: round(float(value), 3) for name, value in found.items()}
+
+    @functools.cached_property
+    def _classifier(self) -> Any:
+        regression = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
+        return regression.fit(self.features, self.labels)
+
+
+def colour_spread(images: np.ndarray) -> float:
+    """The standard deviation of the images' mean colours."""
+    return float(np.sqrt(images.mean(axis=(1, 2)).var(axis=0).mean()))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.quality", description=__doc__)
+    parser.add_argument("source", help="CIFAR-10's training images")
+    parser.add_argument("models", nargs="+", help="what `load` takes, or `real` for real images")
+    parser.add_argument("--half", choices=HALVES, default="reporting")
+    args = parser.parse_args()
+    hdm_jax.tune_cpu()
+    runtime.cache_compilations()
+    judge = Judge(args.source, args.half)
+    for name in args.models:
+        scores = judge.scores(*judge.others) if name == "real" else judge.model(hdm_jax.load(name))
+        print(json.dumps({"model": name, **scores}), flush=True)
+
+
+if __name__ == "__main__":
+    main()
