@@ -1,96 +1,112 @@
-"""Images a second and peak memory of the data pipeline, for a folder and one ten times as large.
+"""Images a second and peak memory of the data pipeline, for each container at two sizes.
 
     python -m benchmarks.pipeline
 
-Each folder is read in a new process, so that its peak memory is its own. The files have just been
-written, so they come from the system's cache: this measures decoding, not the disk. They take 1 GB.
+Each source is read in a new process, so that its peak memory is its own, and they take turns. The
+files have just been written, so they come from the system's cache: this measures decoding, not the
+disk. They take 7 GB of temporary space.
 """
 
 import argparse
 import contextlib
-import io
 import multiprocessing
+import os
 import resource
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 
-from hdm_jax.data import batches, open_dataset
-from hdm_jax.data.dataset import SMALL_SET_IMAGES
+from benchmarks import containers
+from hdm_jax.data import batches, dataset
 
-PHOTO_SIZE = (500, 375)  # the commonest width and height in ImageNet
-CLASSES = 10
-
-
-def synthetic_jpeg(seed: int) -> bytes:
-    """Smooth colours with some grain, which compress about as well as a photograph."""
-    random = np.random.default_rng(seed)
-    colours = Image.fromarray(random.integers(20, 236, (12, 16, 3), np.uint8))
-    smooth = np.asarray(colours.resize(PHOTO_SIZE, Image.Resampling.BILINEAR))
-    pixels = smooth + random.integers(-12, 13, (*smooth.shape[:2], 1))
-    buffer = io.BytesIO()
-    Image.fromarray(pixels.astype(np.uint8)).save(buffer, "JPEG", quality=85)
-    return buffer.getvalue()
+USUAL_OPEN_FILES = 1024
+FOLDER, TFDS = "Folder", "TFDS, 1,024 shards"
+WRITERS = {
+    FOLDER: containers.write_folder,
+    "Parquet": containers.write_parquet,
+    "Tar shards": containers.write_shards,
+    "Gzipped tar": containers.write_gzipped_tar,
+    TFDS: containers.write_tfds,
+}
 
 
-def make_folder(folder: Path, count: int) -> None:
-    jpegs = [synthetic_jpeg(seed) for seed in range(16)]
-    for number in range(count):
-        path = folder / f"class_{number % CLASSES}" / f"{number:07}.jpg"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(jpegs[number % len(jpegs)])
+class Result(NamedTuple):
+    opening: float
+    rate: float
+    mebibytes: float
 
 
 def peak_mebibytes() -> float:
+    # On Linux, getrusage would count the parent's peak, from before this process was started.
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def measure(folder: Path, side: int, batch_size: int, seconds: float) -> str:
-    """Returns one row of the table."""
+def measure(source: str, folder: Path, threads: int, options: argparse.Namespace) -> Result:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (USUAL_OPEN_FILES, most))
+    os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
+    dataset.MAX_THREADS = threads
     start = time.perf_counter()
-    dataset = open_dataset(folder, (side, side, 3))
+    images = dataset.open_dataset(source, (options.side, options.side, 3), tfds_dir=folder / TFDS)
     opening = time.perf_counter() - start
-    with contextlib.closing(batches(dataset, batch_size, seed=0, flip=True)) as stream:
+    with contextlib.closing(batches(images, options.batch_size, seed=0, flip=True)) as stream:
         next(stream)  # The first batch waits for Grain's import.
         start, count = time.perf_counter(), 0
-        while (elapsed := time.perf_counter() - start) < seconds:
+        while (elapsed := time.perf_counter() - start) < options.seconds:
             count += len(next(stream)["image"])
-    return (
-        f"| {len(dataset):,} | {opening:.1f} | {count:,} | {count / elapsed:,.0f} "
-        f"| {peak_mebibytes():,.0f} |"
-    )
+    return Result(opening, count / elapsed, peak_mebibytes())
+
+
+def compare(count: int, folder: Path, options: argparse.Namespace) -> None:
+    sides = {
+        name: (write(folder / name, count), dataset.MAX_THREADS) for name, write in WRITERS.items()
+    }
+    sides[f"{TFDS}, one thread"] = sides[TFDS][0], 1
+    results: dict[str, list[Result]] = {name: [] for name in sides}
+    for turn in range(options.rounds):
+        for name, (source, threads) in list(sides.items())[:: -1 if turn % 2 else 1]:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                measured = process.submit(measure, source, folder, threads, options)
+                results[name].append(measured.result())
+    for name, rounds in results.items():
+        opening, rates, mebibytes = np.transpose(rounds)
+        ratios = rates / [result.rate for result in results[FOLDER]]
+        print(
+            f"| {name} | {count:,} | {opening[0]:.1f} | {np.median(rates):,.0f} "
+            f"| {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}) "
+            f"| {mebibytes.max():,.0f} |",
+            flush=True,
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--images", type=int, default=2000, help="files in the smaller folder")
+    parser.add_argument("--images", type=int, default=2000, help="images in the smaller set")
     parser.add_argument("--side", type=int, default=256, help="height and width of the output")
     parser.add_argument("--batch-size", type=int, default=64)
-    parser.add_argument("--seconds", type=float, default=20, help="time spent reading each folder")
+    parser.add_argument("--seconds", type=float, default=4, help="reading time in each round")
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     if min(vars(options).values()) <= 0:
         parser.error("every option must be positive")
-    if options.images <= SMALL_SET_IMAGES:
-        print(f"Sets of up to {SMALL_SET_IMAGES:,} images may be kept in memory, and so be faster.")
+    if options.images <= dataset.SMALL_SET_IMAGES:
+        parser.error(f"sets of up to {dataset.SMALL_SET_IMAGES:,} images may be kept in memory")
 
-    width, height = PHOTO_SIZE
+    width, height = containers.PHOTO_SIZE
     print(f"{width}×{height} JPEG files to {options.side}², in batches of {options.batch_size}\n")
-    print("| Files | Seconds to open | Images read | Images a second | Peak memory (MiB) |")
-    print("|---|---|---|---|---|")
+    print("| Source | Images | Seconds to open | Images a second | Against a folder | Peak MiB |")
+    print("|---|---|---|---|---|---|")
     for count in (options.images, 10 * options.images):
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
-        ):
-            make_folder(Path(folder), count)
-            settings = options.side, options.batch_size, options.seconds
-            print(process.submit(measure, Path(folder), *settings).result(), flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            compare(count, Path(folder), options)
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def _read_list(
             f"{spell('data.labels_from', FOLDERS)}."
         ) from None
     if (file_column := tables.file_column(rows, is_file)) is None:
-        if rows or not is_json:
+        if rows or not (is_json and text.strip()):
             request.findings.warnings.append(f"{origin} is ignored: it has no column of files.")
         return
     split_column = _split_column(rows)

@@ -1,5 +1,6 @@
 """Labels of any kind as class numbers and names, and which column of a table holds them."""
 
+import decimal
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -19,6 +20,10 @@ LABEL_COLUMNS = (
     *("label", "labels", "fine_label", "class", "cls", "class_name", "label_name", "class_id"),
     *("category", "target", "y"),
 )
+
+# As spreadsheets and scripts write them: 3, 3.0, 3,0 or 3E+00. Codes such as 007 are text.
+NUMBER = re.compile(r"[-+]?(?!0\d)\d{1,18}([.,](?!000$)\d+)?([eE][-+]\d\d?)?")
+MISSING = re.compile(r"|-|\?|n/?a|nan|null|none|#\S+", re.IGNORECASE)  # only among numbers
 
 ClassNames = tuple[str, ...]
 
@@ -62,12 +67,11 @@ def from_cells(
     (array([ 1,  0, -1,  0], dtype=int32), ('9', '10'))
     """
     texts = [_cell_text(cell, origin) for cell in cells]
-    # -1 marks a missing label among class numbers, but it is a class beside +1 alone.
-    missing = {""} if set(texts) - {""} == {"-1", "1"} else {"", "-1"}
-    found = set(texts) - missing
-    training = {_cell_text(cell, origin) for cell in training_cells} - missing
+    training_texts = {_cell_text(cell, origin) for cell in training_cells}
+    name_of = _class_of_each({*texts, *training_texts})
+    found, training = ({name_of[t] for t in group} - {""} for group in (texts, training_texts))
     names = sorted(training if training >= found else found)
-    if all(re.fullmatch(r"0|[1-9]\d{0,17}", name, re.ASCII) for name in names):
+    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,17})", name) for name in names):
         names.sort(key=int)
         if names[:1] == ["0"] and int(names[-1]) < MAX_CLASSES:
             names = list(map(str, range(int(names[-1]) + 1)))
@@ -77,7 +81,7 @@ def from_cells(
             f"another column, or set {spell('data.labels_from', NO_LABELS)}."
         )
     numbers = {name: number for number, name in enumerate(names)}
-    return np.array([numbers.get(text, -1) for text in texts], np.int32), tuple(names)
+    return np.array([numbers.get(name_of[text], -1) for text in texts], np.int32), tuple(names)
 
 
 def labelled_rows(
@@ -144,8 +148,21 @@ def usual_column(usual: Iterable[str], columns: Iterable[str]) -> str | None:
     return next((spellings[name] for name in map(_plain, usual) if name in spellings), None)
 
 
+def _class_of_each(texts: set[str]) -> dict[str, str]:
+    """The class that each text means, which is empty for none. Only numbers are respelt."""
+    given = {text for text in texts if not MISSING.fullmatch(text)}
+    if not (given and all(map(NUMBER.fullmatch, given))):
+        return {text: text for text in texts}
+    values = {text: decimal.Decimal(text.replace(",", ".")) for text in given}
+    if any(value != value.to_integral_value() for value in values.values()):
+        return {text: text for text in texts}
+    # -1 marks a missing label among class numbers, but it is a class beside +1 alone.
+    absent = None if set(values.values()) == {-1, 1} else -1
+    return {t: str(int(values[t])) if t in given and values[t] != absent else "" for t in texts}
+
+
 def _cell_text(cell: Any, origin: str) -> str:
-    """Empty if it is missing. Spreadsheets and pandas write whole numbers as 3.0 or 3,0."""
+    """Empty if it is missing."""
     if isinstance(cell, list) and len(cell) == 1:
         cell = cell[0]
     elif isinstance(cell, list) and cell.count(1) == 1 and cell.count(0) == len(cell) - 1:
@@ -159,7 +176,7 @@ def _cell_text(cell: Any, origin: str) -> str:
     if cell is None or (isinstance(cell, float) and np.isnan(cell)):
         return ""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", unicodedata.normalize("NFC", text).strip())
+    return " ".join(unicodedata.normalize("NFC", text).replace("\0", " ").split())
 
 
 def _plain(name: str) -> str:

@@ -25,6 +25,11 @@ KINDS = (
 def open_request(source: Any, request: Request) -> Source:
     if memory.is_indexable(source):
         origin, opened = memory.ORIGIN, memory.open_memory(source, request)
+    elif hasattr(source, "__iter__") and not isinstance(source, str | bytes):
+        raise unusable(
+            f"a {type(source).__name__} cannot be read in any order. Give something with `__len__` "
+            "and `__getitem__`, such as a loader's `dataset`, or a list."
+        )
     else:
         origin, opened = source, _open_named(source, request)
     # Ignoring the setting could pass training images off as test images.

@@ -3,6 +3,7 @@
 import collections
 import posixpath
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 
 from hdm_jax.data.faults import unusable
@@ -44,7 +45,8 @@ def parse(name: str) -> tuple[str | None, list[str]]:
 
 
 def canonical(name: str) -> str:
-    return SPLIT_OF.get(name.strip().casefold(), name.strip())
+    letters = unicodedata.normalize("NFKC", name).casefold().strip(" .")
+    return SPLIT_OF.get(letters, unicodedata.normalize("NFC", name).strip())
 
 
 def of_folders(names: Collection[str]) -> dict[str, str]:

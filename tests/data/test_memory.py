@@ -152,7 +152,7 @@ def test_five_channels():
     [
         ([], "is empty"),
         ([1, 2, 3], "items of the given data are of type int"),
-        (iter(PIXELS), "got a value of type iterator"),
+        (iter(PIXELS), "iterator cannot be read in any order"),
         ((PIXELS, [0, 1]), r"6 images but labels of shape \(2,\)"),
         (list(PLANES * 3 - 1), r"data\.value_range is needed"),
         (np.zeros((3, 8, 8, 5)), r"5 channel\(s\) cannot be made into 3; set data\.channels=5"),

@@ -110,6 +110,8 @@ class ImageFiles(Records):
             kept = labels.labelled_rows(found, self._names.__getitem__, origin, request)
             self._names, self.class_names = [self._names[index] for index in kept], names
             return found[kept]
+        if len(found) and self._request.split == splits.TRAIN:
+            request.findings.warnings.append(f"{origin} gives no label for any image.")
         if training and self._names[0] not in training:
             _, self.class_names = classes.from_folders(self._class_folders(training))
             if (found_among := classes.among(self._names, self.class_names)) is not None:

@@ -158,7 +158,9 @@ class Items(Records):
         """None if they can wait until each image is read."""
         if getattr(self._items, "class_names", None) == ():  # our own unlabelled `Dataset`
             return None
-        if hasattr(self._items, "select_columns"):  # Hugging Face reads a column without images.
+        # Hugging Face can read a column without the images, unless a transform needs them.
+        is_table = hasattr(self._items, "select_columns")
+        if is_table and self._items.format["type"] != "custom":
             return as_array(self._items.select_columns([self._label_key])[:][self._label_key])
         if are_named:
             return None

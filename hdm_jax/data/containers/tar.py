@@ -17,7 +17,6 @@ from typing import IO, Any
 
 from hdm_jax.data.classes import WORDNET_ID
 from hdm_jax.data.faults import damaged, format_library, may_be_temporary, unusable
-from hdm_jax.data.storage import CHUNK_BYTES
 from hdm_jax.data.stores import MAX_FILE_BYTES, check_members, is_clutter
 from hdm_jax.data.unpacking import Copy, Window, unpacked
 from hdm_jax.errors import InputError
@@ -25,6 +24,7 @@ from hdm_jax.progress import progress_bar
 
 SUFFIX = re.compile(r"\.(tar(\.(gz|bz2|xz|zstd?))?|tgz|tbz2?|txz|tzst)$", re.IGNORECASE)
 MAX_HEADER_BYTES = 2**20
+CHUNK_BYTES = 2**18
 MAY_BE_LARGE = (".tar", ".tif", ".tiff")  # These hold many images.
 DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
