@@ -15,9 +15,10 @@ import resource
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,17 +66,21 @@ def measure(source: str, folder: Path, threads: int, options: argparse.Namespace
     return Result(opening, count / elapsed, peak_mebibytes())
 
 
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
 def compare(count: int, folder: Path, options: argparse.Namespace) -> None:
     sides = {
-        name: (write(folder / name, count), dataset.MAX_THREADS) for name, write in WRITERS.items()
+        name: (in_new_process(write, folder / name, count), dataset.MAX_THREADS)
+        for name, write in WRITERS.items()
     }
     sides[f"{TFDS}, one thread"] = sides[TFDS][0], 1
     results: dict[str, list[Result]] = {name: [] for name in sides}
     for turn in range(options.rounds):
         for name, (source, threads) in list(sides.items())[:: -1 if turn % 2 else 1]:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                measured = process.submit(measure, source, folder, threads, options)
-                results[name].append(measured.result())
+            results[name].append(in_new_process(measure, source, folder, threads, options))
     for name, rounds in results.items():
         opening, rates, mebibytes = np.transpose(rounds)
         ratios = rates / [result.rate for result in results[FOLDER]]

@@ -7,14 +7,19 @@ import warnings
 from typing import Any
 
 from hdm_jax.cli import paths
-from hdm_jax.cli.drawing import SAMPLER_DEFAULTS, add_sampler_flags, labels_in_turn, sampler_options
+from hdm_jax.cli.drawing import (
+    SAMPLER_DEFAULTS,
+    add_sampler_flags,
+    given_model,
+    labels_in_turn,
+    sampler_options,
+)
 from hdm_jax.cli.inspecting import RANGE, READING_FLAGS, add_reading_flags, image_size
 from hdm_jax.errors import InputError
 from hdm_jax.evaluation.features import FeatureNetwork, load_inception
 from hdm_jax.evaluation.scores import METRICS, PUBLISHED_COUNT, Score, count_warning
 from hdm_jax.evaluation.scoring import evaluate
 from hdm_jax.files import replacing
-from hdm_jax.model.storage import load
 from hdm_jax.spelling import known_as
 
 _DATA_FLAGS = ("subset", "held_out", "subset_seed", *READING_FLAGS)
@@ -73,7 +78,7 @@ def evaluate_command(args: argparse.Namespace) -> None:
     if len(set(files.values())) < len(files):
         raise InputError("--out, --save_images and --save_statistics must name different files.")
     out = files.pop("out", None)
-    subject = args.images or load(paths.workdir(args))
+    subject = args.images or given_model(args)
     if args.images:
         _warn_of_sampler_flags(flags)
         options: dict[str, Any] = {"progress": True}

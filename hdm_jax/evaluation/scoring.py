@@ -76,6 +76,7 @@ def evaluate(
     clip: bool | None = None,
     guidance_interval: Interval | None = None,
     guide: Params | None = None,
+    emphasis: float | None = None,
     batch_size: int | None = None,
 ) -> list[Score]:
     """Scores a model, or a set of images, against real ones.
@@ -113,6 +114,7 @@ def evaluate(
       clip: For a model, as for `sample`.
       guidance_interval: For a model, as for `sample`.
       guide: For a model, as for `sample`.
+      emphasis: For a model, as for `sample`.
       batch_size: For a model, as for `sample`.
 
     Returns:
@@ -146,6 +148,7 @@ def evaluate(
         clip=clip,
         guidance_interval=guidance_interval,
         guide=guide,
+        emphasis=emphasis,
         batch_size=batch_size,
     )
     reading = _changed(

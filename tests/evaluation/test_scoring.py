@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 
 import jax
 import numpy as np
@@ -145,6 +146,17 @@ def test_each_side_has_its_own_split(tmp_path):
     assert score.value == pytest.approx(DISTANCE, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    "name",
+    sorted(
+        inspect.signature(hdm_jax.sample).parameters.keys() - {"params", "key", "num", "progress"}
+    ),
+)
+def test_every_sampling_argument_is_taken_for_a_model_only(name):
+    with pytest.raises(InputError, match=f"Leave out {name}: only a model is sampled"):
+        evaluate(A, B, CORNER, **{name: 1})
+
+
 def test_held_out_images_are_not_training_images():
     config = tiny_config()
     config.data.update(subset=50, held_out=10)
@@ -162,7 +174,6 @@ def test_held_out_images_are_not_training_images():
         (A[:3], {"metrics": "precision_recall"}, "at least 4 images on each side; got 3"),
         (A, {"metrics": "fid"}, "must be one of frechet"),
         (A, {"metrics": "elbo"}, "elbo needs a model"),
-        (A, {"steps": 5}, "only a model is sampled"),
         (A, {"data": {"hold_out": 1}}, "Did you mean 'held_out'"),
         (A, {"split": "held_out"}, r"Set some aside with data\.held_out"),
     ],
