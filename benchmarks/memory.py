@@ -37,8 +37,18 @@ CLASSES = {
     "cifar10_64": 0,
     "lsun_church": 0,
     "imagenet256": 1000,
+    "cifar10_gpu": 10,
+    "imagenet256_transformer": 1000,
 }
 step_memory = memory.step_memory
+
+
+def spec_of(name: str) -> ModelSpec:
+    # The CPU compiler widens bfloat16, so its account of that says nothing about a GPU.
+    model = {"dtype": "float32"} if jax.default_backend() == "cpu" else {}
+    spec = make_spec(name, CLASSES[name], model=model)
+    noise = np.random.default_rng(0).uniform(-1, 1, (2, *spec.image_shape))
+    return dataclasses.replace(spec, spectrum=SPECTRUM)
 
 
 def analysis(layout: TrainState, mesh: Mesh, plan: Plan) -> Any:
@@ -87,7 +97,7 @@ def main() -> None:
         folder = args.reuse or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         for name in args.only:
-            spec = make_spec(name, CLASSES[name])
+            spec = spec_of(name)
             for limit in args.limits:
                 cells = choice(spec, limit, folder / f"{name}.json")
                 print(f"| {name} | {spec.num_weights:,} | {limit:g} | {cells} |", flush=True)

@@ -7,8 +7,10 @@ from ml_collections import FrozenConfigDict
 
 from hdm_jax.config import replaced
 from hdm_jax.networks import NETWORKS, shipped_network
+from hdm_jax.spelling import spell
 
 AMPERE = 8.0
+# Some GPUs take 256, but which ones depends on the versions of JAX and cuDNN.
 MAX_HEAD_FEATURES = 128
 
 
@@ -44,13 +46,13 @@ def _cudnn_lacks(config: FrozenConfigDict) -> str | None:
     if compute_capability() < AMPERE:
         return "an Ampere or later NVIDIA GPU"
     if model.dtype != "bfloat16":
-        return "model.dtype=bfloat16"
+        return "bfloat16"
     if model.network not in NETWORKS:
         return "one of the shipped networks"
     for features in shipped_network(model.network, model.to_dict()).head_features:
         if features > MAX_HEAD_FEATURES or features % 8:
             return (
                 f"heads of a multiple of 8 features, up to {MAX_HEAD_FEATURES}, and these have "
-                f"{features}"
+                f"{features}: {spell('model.heads')} sets their number for a new model"
             )
     return None

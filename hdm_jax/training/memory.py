@@ -108,13 +108,13 @@ def analysis(layout: TrainState, mesh: Mesh, plan: Plan) -> Any:
 
 
 def lowered_step(layout: TrainState, mesh: Mesh, plan: Plan) -> jax.stages.Lowered:
-    size = layout.spec.config.train.batch_size
+    return compile_step(layout, mesh, plan).lower(layout, batch_layout(layout.spec, mesh))
+
+
+def batch_layout(spec: ModelSpec, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]:
+    size = spec.config.train.batch_size
     rows = functools.partial(jax.ShapeDtypeStruct, sharding=devices.by_batch(mesh))
-    batch = {
-        "image": rows((size, *layout.spec.image_shape), np.float32),
-        "label": rows((size,), np.int32),
-    }
-    return compile_step(layout, mesh, plan).lower(layout, batch)
+    return {"image": rows((size, *spec.image_shape), np.float32), "label": rows((size,), np.int32)}
 
 
 def largest_fitting(

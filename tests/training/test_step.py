@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from support import flat, random_params, tiny_config
 from hdm_jax import devices, sample
 from hdm_jax.config import resolve
 from hdm_jax.training import init_state, train_step
-from hdm_jax.training.plans import fit_to_devices
+from hdm_jax.training.plans import Plan, fit_to_devices
 from hdm_jax.training.state import make_optimiser, shardings, state_layout
 from hdm_jax.training.step import compile_step
 
@@ -25,13 +26,28 @@ def new_state(config=None):
     return jax.device_get(jax.jit(init_state, static_argnums=0)(params.spec, params.weights))
 
 
-def step_on(count, **train):
+def step_on(count, plan=None, **train):
+    return compiled_step_on(count, plan, **train)[0]
+
+
+def compiled_step_on(count, plan=None, **train):
     state, mesh = new_state(tiny_config(**train)), devices.make_mesh(count)
     layout = state_layout(state.spec, mesh)
     state = jax.device_put(state, shardings(layout))
-    result = compile_step(layout, mesh)(state, BATCH)
+    compiled = compile_step(layout, mesh, plan).lower(state, BATCH).compile()
+    result = compiled(state, BATCH)
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(state)), "the state must be donated"
-    return result
+    return result, compiled.as_text()
+
+
+def collectives(hlo):
+    """The kinds in the whole program, and those in its loops or in anything that they call."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \([^\n]*\{\n(.*?)^\}", hlo, re.M | re.S))
+    looped = list(set(re.findall(r"body=(%[\w.-]+)", hlo)))
+    for name in looped:
+        looped += bodies.keys() & set(re.findall(r"%[\w.-]+", bodies[name])) - set(looped)
+    kinds = r" (all-reduce|all-gather|reduce-scatter|all-to-all|collective-permute)(?:-start)?\("
+    return set(re.findall(kinds, hlo)), set(re.findall(kinds, "".join(map(bodies.get, looped))))
 
 
 def assert_same_update(result, reference):
@@ -56,8 +72,27 @@ def test_eight_devices_give_the_same_update(reference):
     assert_same_update(step_on(8), reference)
 
 
-def test_accumulation_gives_the_same_update(reference):
-    assert_same_update(step_on(2, accumulate=4), reference)
+@pytest.mark.parametrize("shard_weights", [False, True])
+def test_accumulation_gives_the_same_update_and_communicates_once(
+    reference, monkeypatch, shard_weights
+):
+    monkeypatch.setattr(devices, "SMALLEST_SHARDED", 64)
+    result, hlo = compiled_step_on(2, accumulate=4, shard_weights=shard_weights)
+    assert_same_update(result, reference)
+    anywhere, in_loops = collectives(hlo)
+    assert "all-reduce" in anywhere
+    assert ("all-gather" in anywhere) == shard_weights
+    assert not in_loops
+
+
+def test_the_smallest_plan_gives_the_same_update(reference, monkeypatch):
+    monkeypatch.setattr(devices, "SMALLEST_SHARDED", 64)
+    plan = Plan(passes=4, remat=True, stays_sharded=True)
+    result, hlo = compiled_step_on(2, plan, shard_weights=True)
+    assert_same_update(result, reference)
+    assert "all-reduce" in collectives(hlo)[1]
+    assert "rematted_computation" in hlo
+    assert result[0].spec.config.model.remat is False
 
 
 @pytest.mark.parametrize(
