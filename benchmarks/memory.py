@@ -4,6 +4,7 @@ Nothing is allocated, so the sizes need not be this machine's.
 """
 
 import argparse
+import dataclasses
 import functools
 import json
 import math
@@ -17,6 +18,7 @@ from jax.sharding import Mesh
 
 from benchmarks.workloads import make_spec
 from hdm_jax import devices
+from hdm_jax.diffusion.spectrum import flat_spectrum
 from hdm_jax.errors import InputError
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.networks import convolutions
@@ -47,8 +49,7 @@ def spec_of(name: str) -> ModelSpec:
     # The CPU compiler widens bfloat16, so its account of that says nothing about a GPU.
     model = {"dtype": "float32"} if jax.default_backend() == "cpu" else {}
     spec = make_spec(name, CLASSES[name], model=model)
-    noise = np.random.default_rng(0).uniform(-1, 1, (2, *spec.image_shape))
-    return dataclasses.replace(spec, spectrum=SPECTRUM)
+    return dataclasses.replace(spec, spectrum=flat_spectrum(spec.image_shape, 0.25))
 
 
 def analysis(layout: TrainState, mesh: Mesh, plan: Plan) -> Any:
