@@ -23,8 +23,8 @@ def step(
     v: jax.Array, estimate: Estimate, state: State, to: Level, z: jax.Array
 ) -> tuple[jax.Array, State]:
     (v0, now), (last_noise, last_sigma) = estimate, state
-    noise, sigma = (v - now.signal * v0) / now.noise, now.noise / now.signal
-    length = to.noise / to.signal - sigma
+    noise, sigma = (v - now.signal * v0) / now.noise, now.sigma
+    length = to.sigma - sigma
     slope = (noise - last_noise) / (sigma - last_sigma)
     x = v / now.signal + length * (noise + slope * length / 2)
     return to.signal * x, (noise, sigma)

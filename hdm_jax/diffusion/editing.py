@@ -56,8 +56,8 @@ def fill_in(
         )
         back = estimate.level.since(to)
         undone = back.signal * v + back.noise * image_noise(keys, 2 * call + 2, shape)
-        state = sampler.start(undone, estimate.level) if sampler.restarts else state
-        kept, again = (v, advanced, filled), (undone, state, filled)
+        # The sampler's memory belongs to the old noise, so it starts afresh.
+        kept, again = (v, advanced, filled), (undone, sampler.start(undone, estimate.level), filled)
         return jax.lax.cond(attempt == resamples - 1, lambda: kept, lambda: again), None
 
     v_N = image_noise(keys, 0, shape)

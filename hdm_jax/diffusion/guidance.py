@@ -26,8 +26,7 @@ def within(process: HeatProcess, interval: Interval, guided: Denoiser, plain: De
     low, high = interval
 
     def denoiser(u_n: jax.Array, n: jax.Array) -> jax.Array:
-        now = process.level(n)
-        sigma = now.noise / now.signal
+        sigma = process.level(n).sigma
         return jax.lax.cond((low <= sigma) & (sigma <= high), guided, plain, u_n, n)
 
     return denoiser

@@ -12,7 +12,23 @@ from hdm_jax.diffusion.process import HeatProcess
 def simple_loss(
     process: HeatProcess, n: jax.Array, noise: jax.Array, noise_hat: jax.Array
 ) -> jax.Array:
-    """DDPM's unweighted ‖e − ê‖²."""
+    """DDPM's unweighted ‖e − ê‖².
+
+    Args:
+      process: From `heat_process`, or `params.process`.
+      n: Each image's step, `(batch,)`, from 1 to N.
+      noise: The noise e that `diffuse` was given, `(batch, height, width, channels)`.
+      noise_hat: The predicted noise ê, of the same shape.
+
+    Returns:
+      One value per image, averaged over its pixels.
+
+    Example:
+      >>> from hdm_jax import heat_operator, heat_process
+      >>> process, e = heat_process(heat_operator((4, 4))), jnp.ones((1, 4, 4, 3))
+      >>> simple_loss(process, jnp.array([500]), e, 3 * e).tolist()
+      [4.0]
+    """
     return _mean_square(noise - noise_hat)
 
 
@@ -23,6 +39,21 @@ def elbo_loss(
 
     For n ≥ 2 the powers of H cancel, leaving βₙ / (αₙ(1−ᾱₙ₋₁)). At n = 1 the paper sets Σ₁ = I,
     which leaves (β₁/α₁) ‖H⁻ᴺ(e − ê)‖².
+
+    Args:
+      process: From `heat_process`, or `params.process`.
+      n: Each image's step, `(batch,)`, from 1 to N.
+      noise: The noise e that `diffuse` was given, `(batch, height, width, channels)`.
+      noise_hat: The predicted noise ê, of the same shape.
+
+    Returns:
+      One value per image, averaged over its pixels.
+
+    Example:
+      >>> from hdm_jax import heat_operator, heat_process
+      >>> process, e = heat_process(heat_operator((4, 4))), jnp.ones((1, 4, 4, 3))
+      >>> print(f"{elbo_loss(process, jnp.array([500]), e, 3 * e)[0]:.3f}")
+      0.044
     """
     before = process.level(n - 1)
     step = process.level(n).since(before)

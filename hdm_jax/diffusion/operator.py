@@ -44,16 +44,21 @@ class HeatOperator:
 def heat_operator(
     shape: tuple[int, int], K: float = 0.095, theta: float = 0.5, boundary: str = "neumann"
 ) -> HeatOperator:
-    """One step A of the heat equation on images of `shape` = (height, width).
+    """One step A of the heat equation.
 
     Args:
+      shape: (height, width), each from 2 to 8,192.
       K: Diffusion number κτ/Δ², from 0 up to but excluding 1/(8θ).
       theta: Weight of the explicit scheme. 1 is explicit, ½ Crank–Nicolson, 0 implicit.
       boundary: "neumann" (the paper's), "neumann_cell" or "dirichlet".
 
-    >>> op = heat_operator((32, 32))
-    >>> print(f"{np.exp(op.log_eigenvalues.min()):.3f}")
-    0.449
+    Returns:
+      A, held as its eigenvalues.
+
+    Example:
+      >>> op = heat_operator((32, 32))
+      >>> print(f"{np.exp(op.log_eigenvalues.min()):.3f}")
+      0.449
     """
     check_scheme(shape, K, theta, boundary)
     rows, row_mu = axis_modes(shape[0], boundary)
@@ -69,6 +74,18 @@ def random_operator(op: HeatOperator, seed: int = 0) -> HeatOperator:
     """The ablation of Fig. 7: the eigenvalues of `op`, with no notion of neighbouring pixels.
 
     The orthogonal basis is a shuffle of all the pixels, then a random rotation along each axis.
+
+    Args:
+      op: From `heat_operator`.
+      seed: Decides the basis, from 0 to 2³² − 1.
+
+    Returns:
+      An operator with the same gain.
+
+    Example:
+      >>> op = heat_operator((4, 6))
+      >>> bool((random_operator(op).log_eigenvalues == op.log_eigenvalues).all())
+      True
     """
     check_integer("seed", seed, 0, 2**32 - 1)
     # Stored models rebuild their basis, and NumPy keeps only this generator's stream fixed.
@@ -78,12 +95,21 @@ def random_operator(op: HeatOperator, seed: int = 0) -> HeatOperator:
 
 
 def apply_heat(op: HeatOperator, u: ArrayLike, power: ArrayLike) -> jax.Array:
-    """Aᵖu for any real `power`: a scalar, or one per image. Negative powers sharpen.
+    """Aᵖu.
 
-    >>> op = heat_operator((4, 6))
-    >>> u = jnp.arange(24.0).reshape(1, 4, 6, 1)
-    >>> bool(jnp.allclose(apply_heat(op, apply_heat(op, u, 2.5), -2.5), u, atol=1e-4))
-    True
+    Args:
+      op: From `heat_operator`, or a process's `H`.
+      u: Images `(batch, height, width, channels)` of the operator's size, in any range.
+      power: Any real p: a scalar, or one per image. Negative powers sharpen.
+
+    Returns:
+      Images of the same shape.
+
+    Example:
+      >>> op = heat_operator((4, 6))
+      >>> u = jnp.arange(24.0).reshape(1, 4, 6, 1)
+      >>> bool(jnp.allclose(apply_heat(op, apply_heat(op, u, 2.5), -2.5), u, atol=1e-4))
+      True
     """
     return to_pixels(op, heated_modes(op, u, power))
 
@@ -114,8 +140,15 @@ def _reorder(u: jax.Array, order: Table) -> jax.Array:
 def K_from_gamma(gamma: float) -> float:
     """The K at which heat travels `gamma` pixels a step: γ²/2d in d = 2 dimensions.
 
-    >>> K_from_gamma(0.5)
-    0.0625
+    Args:
+      gamma: Pixels a step, at least 0.
+
+    Returns:
+      The diffusion number.
+
+    Example:
+      >>> K_from_gamma(0.5)
+      0.0625
     """
     check_number("gamma", gamma, 0)
     return gamma**2 / 4

@@ -61,9 +61,22 @@ def heat_process(
     `heat_steps=0` is DDPM, and `heat_steps=num_steps` is the paper to the letter. `max_gain` floors
     the eigenvalues of Hᴺ at its reciprocal. A gain above 10 warns, and one above 10⁴ is refused.
 
-    >>> from hdm_jax import heat_operator
-    >>> print(f"{heat_process(heat_operator((32, 32))).gain:.1f}")
-    2.2
+    Args:
+      op: A, from `heat_operator` or `random_operator`.
+      num_steps: N, from 1 to 100,000.
+      heat_steps: T, at least 0.
+      max_gain: At least 1, or None for no cap.
+      beta_start: β₁, between 0 and 1.
+      beta_end: The last β, from `beta_start` to below 1.
+      schedule: "linear", "cosine", "scaled_linear" or "sigmoid".
+
+    Returns:
+      The heat H of one step, and the noise level of every step.
+
+    Example:
+      >>> from hdm_jax import heat_operator
+      >>> print(f"{heat_process(heat_operator((32, 32))).gain:.1f}")
+      2.2
     """
     betas = beta_schedule(schedule, num_steps, beta_start, beta_end)
     traced = is_traced(op, heat_steps, max_gain)
@@ -82,7 +95,24 @@ def heat_process(
 
 
 def diffuse(process: HeatProcess, u0: ArrayLike, n: ArrayLike, noise: ArrayLike) -> jax.Array:
-    """Eq. 13: uₙ = √ᾱₙ Hⁿ u₀ + √(1−ᾱₙ) Hⁿ⁻ᴺ e."""
+    """Eq. 13: uₙ = √ᾱₙ Hⁿ u₀ + √(1−ᾱₙ) Hⁿ⁻ᴺ e.
+
+    Args:
+      process: From `heat_process`, or `params.process`.
+      u0: Clean images `(batch, height, width, channels)` in [-1, 1].
+      n: The step, from 0 to N: a scalar, or one per image.
+      noise: Unit Gaussian noise e, of the same shape.
+
+    Returns:
+      uₙ, of the same shape.
+
+    Example:
+      >>> from hdm_jax import heat_operator, heat_process
+      >>> process = heat_process(heat_operator((4, 4)))
+      >>> u0, e = jax.random.uniform(jax.random.key(0), (2, 1, 4, 4, 3), minval=-1)
+      >>> diffuse(process, u0, 500, e).shape
+      (1, 4, 4, 3)
+    """
     u0, n = as_float(u0), _checked_step(process, n, first=0)
     H, N, now = process.H, process.num_steps, process.level(n)
     signal = per_image(now.signal, u0) * apply_heat(H, u0, n)
@@ -92,7 +122,25 @@ def diffuse(process: HeatProcess, u0: ArrayLike, n: ArrayLike, noise: ArrayLike)
 def clean_estimate(
     process: HeatProcess, u_n: ArrayLike, n: ArrayLike, noise_hat: ArrayLike
 ) -> jax.Array:
-    """Eq. 13 solved for the image: û₀ = (H⁻ⁿ uₙ − √(1−ᾱₙ) H⁻ᴺ ê) / √ᾱₙ."""
+    """Eq. 13 solved for the image: û₀ = (H⁻ⁿ uₙ − √(1−ᾱₙ) H⁻ᴺ ê) / √ᾱₙ.
+
+    Args:
+      process: From `heat_process`, or `params.process`.
+      u_n: Noisy images `(batch, height, width, channels)`.
+      n: The step, from 0 to N: a scalar, or one per image.
+      noise_hat: The predicted noise ê, of the same shape.
+
+    Returns:
+      û₀, which is not clipped.
+
+    Example:
+      >>> from hdm_jax import heat_operator, heat_process
+      >>> process = heat_process(heat_operator((4, 4)))
+      >>> u0, e = jax.random.uniform(jax.random.key(0), (2, 1, 4, 4, 3), minval=-1)
+      >>> estimate = clean_estimate(process, diffuse(process, u0, 500, e), 500, e)
+      >>> bool(jnp.allclose(estimate, u0, atol=1e-4))
+      True
+    """
     u_n, n = as_float(u_n), _checked_step(process, n, first=0)
     H, N, now = process.H, process.num_steps, process.level(n)
     signal = apply_heat(H, u_n, -n) - per_image(now.noise, u_n) * apply_heat(H, noise_hat, -N)
@@ -114,6 +162,24 @@ def reverse_step(
         Cₙ = H⁻¹ / √αₙ,    Dₙ = −βₙ / √(αₙ(1−ᾱₙ)) Hⁿ⁻¹⁻ᴺ,    Lₙ = √β̃ₙ Hⁿ⁻¹⁻ᴺ.
 
     Lₙ Lₙᵀ = Σₙ, so nothing is factorised. β̃₁ = 0, so the last step returns the mean.
+
+    Args:
+      process: From `heat_process`, or `params.process`.
+      u_n: Noisy images `(batch, height, width, channels)`.
+      n: The step, from 1 to N: a scalar, or one per image.
+      noise_hat: The predicted noise ê, of the same shape.
+      z: Fresh unit Gaussian noise, of the same shape.
+
+    Returns:
+      uₙ₋₁.
+
+    Example:
+      >>> from hdm_jax import heat_operator, heat_process
+      >>> process = heat_process(heat_operator((4, 4)))
+      >>> u0, e = jax.random.uniform(jax.random.key(0), (2, 1, 4, 4, 3), minval=-1)
+      >>> last = reverse_step(process, diffuse(process, u0, 1, e), 1, e, jnp.ones_like(e))
+      >>> bool(jnp.allclose(last, u0, atol=1e-4))
+      True
     """
     u_n, n = as_float(u_n), _checked_step(process, n, first=1)
     H, N = process.H, process.num_steps

@@ -24,10 +24,20 @@ class DenseHeat(NamedTuple):
 def dense_heat(
     shape: tuple[int, int], K: float = 0.095, theta: float = 0.5, boundary: str = "neumann"
 ) -> DenseHeat:
-    """The float64 matrices of S uₙ₊₁ = T uₙ, and A = S⁻¹T. Arguments are `heat_operator`'s.
+    """The float64 matrices of S uₙ₊₁ = T uₙ, and A = S⁻¹T.
 
-    >>> dense_heat((3, 3), K=0.1, theta=1.0).T[0]
-    array([0.6, 0.2, 0. , 0.2, 0. , 0. , 0. , 0. , 0. ])
+    Args:
+      shape: (height, width), with at most 16,384 pixels.
+      K: As for `heat_operator`.
+      theta: As for `heat_operator`.
+      boundary: As for `heat_operator`.
+
+    Returns:
+      `S`, `T` and `A`, each `(pixels, pixels)`.
+
+    Example:
+      >>> dense_heat((3, 3), K=0.1, theta=1.0).T[0]
+      array([0.6, 0.2, 0. , 0.2, 0. , 0. , 0. , 0. , 0. ])
     """
     check_scheme(shape, K, theta, boundary)
     pixels = shape[0] * shape[1]

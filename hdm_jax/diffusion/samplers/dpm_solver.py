@@ -31,4 +31,4 @@ def midpoint(estimate: Estimate, previous: Estimate, to: Level) -> Estimate:
     return Estimate(v0 + ratio / 2 * (v0 - previous.v0), now)
 
 
-DPM_SOLVER = Sampler.from_step(dpm_solver_step, steps=20, spacing="logsnr", restarts=False)
+DPM_SOLVER = Sampler.from_step(dpm_solver_step, steps=20, spacing="logsnr")

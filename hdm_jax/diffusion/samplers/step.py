@@ -48,9 +48,6 @@ class Sampler:
       steps: The number of network calls when the caller gives none. It is lowered to a model's N.
       spacing: Where they fall when the caller does not say: "uniform", "quadratic", "logsnr" or
         "tapered".
-      restarts: Whether the state is made anew when `inpaint` undoes a step with fresh noise.
-        Otherwise the step is taken again from the state before it, whose estimates belong to the
-        old noise.
 
     Example:
       >>> def ddim(v, estimate, state, to, z):
@@ -64,7 +61,6 @@ class Sampler:
     init: Callable[[jax.Array, Level], Any] | None = None
     steps: int = 20
     spacing: str = "quadratic"
-    restarts: bool = True
 
     def __post_init__(self) -> None:
         check_integer("steps", self.steps, 1)
@@ -81,9 +77,7 @@ class Sampler:
             ) from None
 
     @classmethod
-    def from_step(
-        cls, step: Step, steps: int = 20, spacing: str = "quadratic", restarts: bool = True
-    ) -> "Sampler":
+    def from_step(cls, step: Step, steps: int = 20, spacing: str = "quadratic") -> "Sampler":
         """A sampler that remembers only the estimate before the current one.
 
         Args:
@@ -91,12 +85,11 @@ class Sampler:
             `previous` estimate, and its level equals the current one.
           steps: As for `Sampler`.
           spacing: As for `Sampler`.
-          restarts: As for `Sampler`.
 
         Returns:
           The `Sampler` whose state is that estimate.
         """
-        return cls(RememberingStep(step), Estimate, steps, spacing, restarts)
+        return cls(RememberingStep(step), Estimate, steps, spacing)
 
     def start(self, v: jax.Array, level: Level) -> Any:
         """The state before the first step."""
@@ -133,4 +126,4 @@ def as_sampler(step: Sampler | Step) -> Sampler:
     if isinstance(step, Sampler):
         return step
     # The partial is hashable, whatever the step is.
-    return Sampler.from_step(functools.partial(step), restarts=False)
+    return Sampler.from_step(functools.partial(step))

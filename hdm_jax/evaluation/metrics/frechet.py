@@ -18,6 +18,13 @@ BLOCK_ROWS = 4096
 
 
 class Statistics(NamedTuple):
+    """A Gaussian fitted to features.
+
+    Attributes:
+      mu: The mean, `(dimensions,)`.
+      sigma: The covariance, `(dimensions, dimensions)`.
+    """
+
     mu: np.ndarray
     sigma: np.ndarray
 
@@ -25,11 +32,19 @@ class Statistics(NamedTuple):
 def frechet_distance(
     features_a: ArrayLike | Statistics, features_b: ArrayLike | Statistics
 ) -> float:
-    """d², in float64. Each side is `(count, dimensions)` features, or their `Statistics`.
+    """d², in float64.
 
-    >>> a = np.random.default_rng(0).normal(size=(5, 100))
-    >>> round(frechet_distance(a, a + 0.5), 9)
-    25.0
+    Args:
+      features_a: `(count, dimensions)` features of at least 2 images, or their `Statistics`.
+      features_b: Likewise, with the same dimensions.
+
+    Returns:
+      The squared distance, as FID reports it.
+
+    Example:
+      >>> a = np.random.default_rng(0).normal(size=(5, 100))
+      >>> round(frechet_distance(a, a + 0.5), 9)
+      25.0
     """
     mu_a, root_a = _mean_and_root("features_a", features_a)
     mu_b, root_b = _mean_and_root("features_b", features_b)
@@ -40,7 +55,18 @@ def frechet_distance(
 
 
 def feature_statistics(features: ArrayLike) -> Statistics:
-    """The mean, and the covariance over count − 1, in float64."""
+    """The mean, and the covariance over count − 1, in float64.
+
+    Args:
+      features: `(count, dimensions)`, of at least 2 images.
+
+    Returns:
+      What `frechet_distance` needs of them.
+
+    Example:
+      >>> feature_statistics([[0.0], [2.0]])
+      Statistics(mu=array([1.]), sigma=array([[2.]]))
+    """
     features = checked_features("features", features, 2)
     mu, sigma = features.mean(axis=0, dtype=np.float64), np.zeros((features.shape[1],) * 2)
     for start in range(0, len(features), BLOCK_ROWS):

@@ -26,7 +26,22 @@ class PrecisionRecall(NamedTuple):
 
 
 def precision_recall(generated: ArrayLike, real: ArrayLike, k: int = NEIGHBOURS) -> PrecisionRecall:
-    """Compares two sets of `(count, dimensions)` features. Time grows as the count squared."""
+    """Compares two sets of features. Time grows as the count squared.
+
+    Args:
+      generated: `(count, dimensions)` features of more than `k` samples.
+      real: Likewise, of real images.
+      k: Which neighbour a point's ball reaches, at least 1.
+
+    Returns:
+      `precision`, the share of samples on the real manifold, and `recall`, the share of real images
+      on the samples'.
+
+    Example:
+      >>> real = np.arange(10.0)[:, None]
+      >>> precision_recall(real[:4] / 10, real, k=1)
+      PrecisionRecall(precision=1.0, recall=0.1)
+    """
     check_integer("k", k, 1)
     generated = checked_features("generated", generated, k + 1)
     real = checked_features("real", real, k + 1)

@@ -30,6 +30,20 @@ def kernel_distance(
     """Unbiased MMD² under the kernel (x·y/d + 1)³: KID, on Inception's features.
 
     Subsets shrink to the smaller side if need be. Being unbiased, the result may be negative.
+
+    Args:
+      features_a: `(count, dimensions)` features of at least 2 images.
+      features_b: Likewise, with the same dimensions.
+      subsets: How many pairs of subsets to average over, at least 1.
+      subset_size: The most images in each, at least 2.
+      seed: Decides the subsets.
+
+    Returns:
+      The `mean` over the subsets, and the `deviation` between them.
+
+    Example:
+      >>> kernel_distance(np.zeros((2, 1)), np.ones((2, 1))).mean
+      7.0
     """
     a = checked_features("features_a", features_a, 2)
     b = checked_features("features_b", features_b, 2)
@@ -56,8 +70,17 @@ def kernel_distance(
 def inception_score(logits: ArrayLike, splits: int = SPLITS, seed: int = SEED) -> Average:
     """exp(H(class) − H(class | image)) in each of `splits` parts of the shuffled `logits`.
 
-    >>> round(inception_score(100 * np.eye(4), splits=1).mean, 9)
-    4.0
+    Args:
+      logits: `(count, classes)`, with at least one image for each part.
+      splits: The number of parts, at least 1.
+      seed: Decides the shuffle.
+
+    Returns:
+      The `mean` over the parts, and the `deviation` between them.
+
+    Example:
+      >>> round(inception_score(100 * np.eye(4), splits=1).mean, 9)
+      4.0
     """
     from scipy.special import entr, softmax
 
