@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from hdm_jax import InputError, Params, cli, export, load
 from hdm_jax.checkpoints.diffusers.settings import our_config, their_settings
 from hdm_jax.config import flatten, resolve
 from hdm_jax.diffusion.schedules import beta_schedule
+from hdm_jax.model.settings import sampler_settings
+from hdm_jax.networks.norm import GroupNorm
 
 PIPELINES = Path(__file__).parent / "pipelines"
 INDEX, UNET, SCHEDULER = "model_index.json", "unet/config.json", "scheduler/scheduler_config.json"
@@ -43,7 +46,22 @@ def test_pipelines_predict_what_diffusers_does(name, variance, clip):
         actual = jax.jit(Params.denoise)(params, expected["x"], expected["n"])
         np.testing.assert_allclose(actual, expected[name], rtol=0, atol=2e-5)
     assert params.process.gain == 1
-    assert (params.config.sample.variance, params.config.sample.clip) == (variance, clip)
+    settings = sampler_settings(params.spec, "ddpm")
+    assert (settings.variance, settings.clip) == (variance, clip)
+
+
+def test_every_norm_takes_the_pipelines_epsilon():
+    """A wrong one changes a random network's output too little to be sure of showing."""
+    epsilons = set()
+
+    def record(call, arguments, options, context):
+        if isinstance(context.module, GroupNorm):
+            epsilons.add(context.module.epsilon)
+        return call(*arguments, **options)
+
+    with nn.intercept_methods(record):
+        load(PIPELINES / "modern")
+    assert epsilons == {1e-5}
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Files of a model on Hugging Face, through its client and that client's cache."""
 
+import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -39,8 +40,9 @@ def hub_files(name: str, first: str) -> Files:
                 "and the free space, and try again."
             ) from error
 
-    index = download(first, None)
-    return lambda file: download(file, index and index.parent.name)
+    found = download(first, None)
+    # The cache keeps each commit's files in a folder of its name.
+    return functools.partial(download, commit=found.parent.name if found else None)
 
 
 def _check_exists(name: str, file: str) -> None:
