@@ -74,6 +74,7 @@ class Evidence:
     def __init__(self, request: Request) -> None:
         self._request = request
         self.extremes: dict[str, Extremes] = {}  # by type, leaving out 8-bit pictures
+        self.value_range = EIGHT_BITS
         self._bands: set[int] = set()
         self._has_profiles = False
 
@@ -97,13 +98,14 @@ class Evidence:
         for bands in self._bands:
             if warning := alpha_warning(origin, bands, request.channels):
                 request.findings.warnings.append(warning)
-        converts = request.colour_profiles
-        if not deep:
-            settled = [found.settle(origin, request) for found in self.extremes.values()]
-            byte_range = settled[0] if settled else request.value_range or EIGHT_BITS
-            return Decoding(byte_range, request.value_range, converts)
-        ranges = {found.settle(origin, request) for found in deep}
-        return Decoding(EIGHT_BITS, ranges.pop() if len(ranges) == 1 else None, converts)
+        kinds = deep or self.extremes.values()
+        ranges = [extremes.settle(origin, request) for extremes in kinds]
+        self.value_range = ranges[0] if ranges else request.value_range or EIGHT_BITS
+        # Unless it must be scaled otherwise, an image that does not fit its type is then bad.
+        unusual = [r for r, e in zip(ranges, kinds, strict=True) if r != usual_range(e.dtype)]
+        deep_range = request.value_range or (unusual[0] if unusual and len(kinds) == 1 else None)
+        byte_range = EIGHT_BITS if deep else self.value_range
+        return Decoding(byte_range, deep_range, request.colour_profiles)
 
     def departures(self, decoding: Decoding) -> list[str]:
         """What `decoding` does beyond taking values as their type means them, for a fingerprint."""

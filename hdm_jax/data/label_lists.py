@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import json
 import posixpath
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from hdm_jax.data import splits, tables
@@ -53,7 +53,10 @@ def _read_list(
 ) -> None:
     origin, find = f"{store.path}/{name}", functools.partial(finder.find, posixpath.dirname(name))
     wants_labels = request.labels_from not in (FOLDERS, NO_LABELS)
-    is_file: Callable[[str], bool] = lambda cell: find(cell) is not None  # noqa: E731
+
+    def is_file(cell: str) -> bool:
+        return find(cell) is not None
+
     try:
         text = tables.decoded(read_needed_file(store, name, size))
         is_json = "json" in name.rpartition(".")[2].lower()
@@ -70,7 +73,7 @@ def _read_list(
             request.findings.warnings.append(f"{origin} is ignored: it has no column of files.")
         return
     split_column = _split_column(rows)
-    columns = [c for c in tables.column_names(rows) if c and c not in (file_column, split_column)]
+    columns = [c for c in tables.column_names(rows) if c not in (file_column, split_column)]
     column = label_column(columns, (), origin, request) if wants_labels else None
     if wants_labels and columns and not column:  # They may well expect labels, so say it aloud.
         request.findings.warnings.append("Ignored: " + request.findings.ignored.pop())
@@ -79,6 +82,11 @@ def _read_list(
     listed.files.append(name)
     strays = []
     for row in rows:
+        if tables.SURPLUS in row:
+            raise unusable(
+                f"the row {row[tables.SURPLUS][:6]} of {origin} is longer than the header. Put "
+                "quotes around any text that holds the separator."
+            )
         if (image := find(str(row.get(file_column) or ""))) is None:
             strays.append(str(row.get(file_column)))
             continue

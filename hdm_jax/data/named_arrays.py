@@ -46,13 +46,15 @@ def open_named(arrays: Arrays, origin: str, request: Request) -> ImageArray:
         parts = [load() for key in keys for load in arrays[key]]
         return parts[0] if len(parts) == 1 else Joined(parts, origin)
 
-    images, labels = joined(image_keys), None
-    # Labels that are not wanted still vouch for the layout, unless they cannot be read.
-    with contextlib.suppress(*[InputError] * (request.labels_from == NO_LABELS)):
-        if label_keys:
-            labels = np.asarray(joined(label_keys)[:])
+    images = joined(image_keys)
+    labels: Any = None
+    try:  # Labels that are not wanted still vouch for the layout.
+        labels = np.asarray(joined(label_keys)[:]) if label_keys else None
+    except InputError:
+        if request.labels_from != NO_LABELS:
+            raise
     if image_keys == ["data"] and len(images.shape) == 2 and _start_at_one(labels, arrays):
-        labels = labels - 1  # type: ignore[operator]
+        labels = labels - 1
     source = ImageArray(origin, images, labels, request=request)
     if names_key and labels is not None and labels.dtype.kind in "buif":
         with contextlib.suppress(InputError):  # Names may be pickled, and we can do without.

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from hdm_jax.data import contents, splits, tiff
@@ -64,14 +64,14 @@ def open_folder(path: Path, request: Request) -> Source:
 
 def _open_paths(kind: str, paths: Sequence[Path], origin: Path, request: Request) -> Source:
     """Files of one kind, and of one split."""
-    readers = {
+    readers: dict[str, Callable[[Sequence[Path], str, Request], Source]] = {
         "Parquet": parquet.ParquetImages,
         "npz": numpy_files.open_npz,
         "npy": numpy_files.open_npy,
         "HDF5": hdf5.open_hdf5,
     }
     if kind in readers:
-        return readers[kind](paths, str(origin), request)  # type: ignore[operator]
+        return readers[kind](paths, str(origin), request)
     if kind == "tar":
         source = _open_store(tar.Tars(paths, origin), request)
         request.findings.misreadings.clear()  # Version 0.1 refused these outright.

@@ -50,6 +50,6 @@ def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     except (OSError, ImageCms.PyCMSError):
         return None
     colours = list(itertools.product(range(0, 256, 51), repeat=Image.getmodebands(mode)))
-    chart = Image.frombytes(mode, (len(colours), 1), np.uint8(colours).tobytes())
+    chart = Image.frombytes(mode, (len(colours), 1), np.array(colours, np.uint8).tobytes())
     change = np.asarray(transform.apply(chart), int) - np.asarray(chart.convert("RGB"))
     return transform if np.abs(change).max() > SRGB_TOLERANCE else None

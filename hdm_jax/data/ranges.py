@@ -73,7 +73,7 @@ def scaled(values: np.ndarray, value_range: ValueRange) -> np.ndarray:
     low, high = value_range
     # Single precision would lose a narrow range that lies far from zero.
     is_offset = values.dtype.itemsize >= 4 and abs(low) > 256 * (high - low)
-    pixels = values.astype(np.float64 if is_offset else np.float32)
+    pixels: np.ndarray = values.astype(np.float64 if is_offset else np.float32)
     if values.dtype.kind == "f" and not np.isfinite(pixels).all():
         raise BadImageError("it holds NaN or infinite values")
     return ((pixels - low) / (high - low)).clip(0, 1).astype(np.float32, copy=False)

@@ -10,7 +10,6 @@ from hdm_jax.data.decoding import Decoding, Evidence, decode, own_shape
 from hdm_jax.data.faults import BadImageError
 from hdm_jax.data.formats import Record, open_record
 from hdm_jax.data.pixels import Shape
-from hdm_jax.data.ranges import EIGHT_BITS
 from hdm_jax.data.request import Request
 from hdm_jax.data.source import digest, sample_indices
 
@@ -59,8 +58,7 @@ class Records(abc.ABC):
 
         self.fingerprint = digest(listing, sample())
         self._decoding: Decoding = evidence.settle(origin)
-        is_deep = self._decoding.byte_range == EIGHT_BITS and self._decoding.deep_range
-        self.value_range = is_deep or self._decoding.byte_range
+        self.value_range = evidence.value_range
         if departures := evidence.departures(self._decoding):
             self.fingerprint = digest([self.fingerprint], departures)
 

@@ -18,8 +18,11 @@ class Source(Protocol):
     class_names: tuple[str, ...]  # empty if there are no labels
     fingerprint: str
     encoded: bool  # whether reading decodes a file, which is slow enough to need threads
-    labels: np.ndarray | None  # of every image, if they are known without reading it
     value_range: tuple[float, float]  # the stored values of black and white
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        """Of every image, if they are known without reading it."""
 
     def __len__(self) -> int: ...
 

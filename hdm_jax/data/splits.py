@@ -126,7 +126,9 @@ def choose(splits: Iterable[str], origin: str, request: Request) -> list[str]:
     """The requested split, which must be among `splits`, or else all of them if so requested."""
     known = sorted(set(splits), key=lambda split: (split != TRAIN, split))
     request.findings.splits = tuple(dict.fromkeys([*request.findings.splits, *known]))
-    if request.split == ALL_SPLITS:
+    # Whoever names val2017.zip has asked for the one folder in it.
+    is_named = request.split == TRAIN and known == [parse(posixpath.basename(origin))[0]]
+    if request.split == ALL_SPLITS or is_named:
         return known
     if canonical(request.split) not in known:
         raise InputError(

@@ -17,6 +17,7 @@ FILE_COLUMNS = (
 )
 DELIMITERS = ",;\t|"
 HEADER_ROWS = 50  # A title and notes may stand above the header.
+SURPLUS = "\0"  # the key under which a row that is longer than the header keeps its cells
 
 Row = dict[str, Any]
 
@@ -82,11 +83,12 @@ def file_column(rows: list[Row], is_file: Callable[[str], bool]) -> str | None:
         cells = [row.get(column) for row in rows[:HEADER_ROWS]]
         return 2 * sum(isinstance(cell, str) and is_file(cell) for cell in cells) > len(cells)
 
-    return _file_column(columns) or next(filter(names_files, filter(None, columns)), None)
+    return _file_column(columns) or next(filter(names_files, columns), None)
 
 
 def column_names(rows: list[Row]) -> list[str]:
-    return list(dict.fromkeys(itertools.chain.from_iterable(rows)))
+    names = dict.fromkeys(itertools.chain.from_iterable(rows))
+    return [name for name in names if name not in ("", SURPLUS)]
 
 
 def _file_column(columns: Any) -> str | None:
@@ -96,10 +98,10 @@ def _file_column(columns: Any) -> str | None:
 def _rows(header: list[str], body: Any) -> list[Row]:
     rows = []
     for cells in body:
-        if any(cells[len(header) :]):
-            raise ValueError(f"the row {cells[:6]} is longer than the header; quote its text")
         if cells != header:  # Lists that were joined repeat it.
             rows.append(dict(zip(header, cells, strict=False)))
+            if any(cells[len(header) :]):
+                rows[-1][SURPLUS] = cells
     return rows
 
 

@@ -52,7 +52,8 @@ def page_offsets(file: IO[bytes], size: int, name: str) -> list[int]:
     order, count, pointer = _formats(header)
     counter, link = struct.Struct(order + count), struct.Struct(order + pointer)
     entry = struct.Struct(f"{order}HH{pointer}{link.size}s")
-    offsets, seen, (offset,) = [], set(), link.unpack_from(header, link.size)
+    offsets: list[int] = []
+    seen, (offset,) = set(), link.unpack_from(header, link.size)
     while offset and offset not in seen:
         seen.add(offset)
         if len(seen) > MAX_PAGES:

@@ -63,16 +63,17 @@ class Copy:
 
 
 class Window(io.RawIOBase):
-    """`size` bytes of a file from `start`. Each has its own descriptor, so threads never wait."""
+    """`size` bytes of a file from `start`. Each opens the file itself, so threads never wait."""
 
     def __init__(self, path: Path, start: int, size: int) -> None:
-        self._start, self._size, self._position, self._descriptor = start, size, 0, -1
-        self._descriptor = os.open(path, os.O_RDONLY)
+        self._start, self._size, self._position = start, size, 0
+        self._file = path.open("rb", buffering=0)
 
     def read(self, size: int | None = -1) -> bytes:
         left = max(self._size - self._position, 0)
         wanted = left if size is None or size < 0 else min(size, left)
-        data = os.pread(self._descriptor, wanted, self._start + self._position) if wanted else b""
+        self._file.seek(self._start + min(self._position, self._size))
+        data = self._file.read(wanted)
         self._position += len(data)
         return data
 
@@ -90,8 +91,8 @@ class Window(io.RawIOBase):
         return True
 
     def close(self) -> None:
-        if not self.closed and self._descriptor >= 0:
-            os.close(self._descriptor)
+        if hasattr(self, "_file"):  # It has none if opening failed.
+            self._file.close()
         super().close()
 
 

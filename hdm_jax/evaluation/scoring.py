@@ -135,8 +135,9 @@ def evaluate(
     params = subject if isinstance(subject, Params) else None
     key = jax.random.key(0) if key is None else key
     fields = dict(data or {})
+    usable = ["source", *READING_FIELDS] if reference is None else set(READING_FIELDS) - {"split"}
     for name in fields:
-        check_choice("Each key of data", name, READING_FIELDS)
+        check_choice("Each key of data", name, sorted(usable))
     sampling = _changed(
         sampler=sampler,
         steps=steps,

@@ -96,6 +96,10 @@ def test_strays_on_both_sides_are_reported(listed, read, caplog):
     assert read(source, labels_from="none") == [0, 1, 2]
 
 
+def test_a_list_of_captions_does_no_harm(listed, read):
+    assert read(listed("file_name,text\n0.png,a cat, asleep")) == [0, 1, 2]
+
+
 def test_an_unusual_column_is_pointed_out_and_can_be_named(listed, read, caplog):
     source = listed(CSV.replace("label", "species"))
     assert read(source) == [0, 1, 2]

@@ -13,7 +13,7 @@ import tifffile
 from numpy.testing import assert_allclose
 from PIL import Image, ImageCms
 
-from hdm_jax.data import open_dataset, read_image, tiff
+from hdm_jax.data import open_dataset, read_image, source, tiff
 from hdm_jax.errors import InputError
 from hdm_jax.model.images import model_images
 
@@ -135,6 +135,24 @@ def test_each_page_is_an_image_but_a_thumbnail_is_not(make_folder, tmp_path, rea
     for kind in ("zip", "tar"):
         assert read(shutil.make_archive(tmp_path / "packed", kind, folder)) == expected
     assert read(folder / "a/1.tif") == [2, 3, 4]
+
+
+def test_a_zipped_stack_of_twelve_bit_colour(make_folder, tmp_path):
+    values = np.round(np.stack([RAMP[..., :3], RAMP[..., 2:]]) * 4095).astype(np.uint16)
+    folder = make_folder({"a.tif": tiff_of(values, photometric="rgb")})
+    dataset = open_dataset(
+        shutil.make_archive(tmp_path / "a", "zip", folder), (6, 8, 3), value_range=(0, 4095)
+    )
+    assert_allclose([image for image, _ in dataset], values / 4095, atol=1e-6)
+
+
+def test_an_outlier_that_the_sample_missed_is_bad_and_not_clipped(
+    make_folder, flat_image, monkeypatch
+):
+    monkeypatch.setattr(source, "SAMPLE_IMAGES", 2)
+    files = {f"{n}.tif": flat_image(level, "F", format="TIFF") for n, level in enumerate([0, 9, 1])}
+    with pytest.raises(InputError, match=r"1\.tif: its values lie outside 0 to 1"):
+        open_dataset(make_folder(files), (4, 4, 1))
 
 
 def test_a_cut_or_endless_stack(make_folder, read, monkeypatch):

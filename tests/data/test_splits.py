@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 
@@ -53,6 +55,10 @@ def test_test_images_are_never_trained_on_unasked(folders, read, names, trained)
 )
 def test_classes_that_only_sound_like_splits(folders, read, names):
     assert read(folders(*names)) == list(enumerate(names))
+
+
+def test_naming_a_splits_own_archive_asks_for_it(folders, read, tmp_path):
+    assert read(shutil.make_archive(tmp_path / "val2017", "zip", folders("val2017"))) == [0]
 
 
 def test_a_missing_split_lists_the_others(folders, read):

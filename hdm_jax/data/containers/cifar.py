@@ -44,10 +44,13 @@ def open_cifar(
         wanted = str(request.labels_from).removesuffix("s") + "s"
         key = named_column("data.labels_from", wanted, stored, str(store.path))
     names_key = key.removesuffix("s") + "_names"
-    meta = (f"{names_key}.txt" if is_binary else "meta") if base in HUNDRED else "batches.meta"
-    meta = posixpath.join(folder, meta + ".txt" * (is_binary and base not in HUNDRED))
+    if base in HUNDRED:
+        meta = posixpath.join(folder, f"{names_key}.txt" if is_binary else "meta")
+    else:
+        meta = posixpath.join(folder, "batches.meta.txt" if is_binary else "batches.meta")
 
-    images, labels, names = [], [], ()
+    images, labels = [], []
+    names: tuple[str, ...] = ()
     try:
         for name in batches:
             data = read_needed_file(store, name, files[name])

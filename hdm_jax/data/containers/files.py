@@ -132,7 +132,7 @@ class ImageFiles(Records):
 
     def _find_pages(self) -> tuple[np.ndarray, np.ndarray]:
         """The file of each image, and where its page starts, which is 0 for a whole file."""
-        stacks = {}
+        stacks: dict[int, list[int]] = {}
         for file, name in enumerate(self._names):
             if extension(name) not in IMAGE_EXTENSIONS - {"tif", "tiff"} | {"npy"}:
                 with (
@@ -159,8 +159,8 @@ class ImageFiles(Records):
         self._settle(self._origin, self._request, listing, int(self._sizes.sum()))
         implied, folders = classes.from_folders(classes.first_folders(inner))
         if len(folders) != len(self.class_names) or (implied != file_labels).any():
-            stated = [file_labels.astype("<i4").tobytes(), *self.class_names]
-            self.fingerprint = digest([self.fingerprint], stated)
+            numbers = file_labels.astype("<i4").tobytes()
+            self.fingerprint = digest([self.fingerprint, numbers], self.class_names)
             self._request.findings.misread(
                 "took labels from folders alone", "data.labels_from", FOLDERS
             )

@@ -39,7 +39,9 @@ def fetch(source: str, request: Request) -> Path:
     failure: Exception | str = "it has no Parquet files or tar shards there"
     for revision in revisions:
         try:
-            info = huggingface_hub.HfApi().repo_info(**where, revision=revision, timeout=10)
+            info = huggingface_hub.HfApi().dataset_info(
+                where["repo_id"], revision=revision, timeout=10
+            )
         except huggingface_hub.errors.RevisionNotFoundError as error:
             failure = failure if revision == CONVERTED else error
             continue

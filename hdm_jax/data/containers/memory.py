@@ -78,7 +78,8 @@ class Items(Records):
         if labels is not None or not names:
             self.labels, names = labelling.numbered(labels, self._count, ORIGIN, names)
         self.class_names = names
-        listing = [str(self._count), *names, b"" if self.labels is None else self.labels.tobytes()]
+        known = b"" if self.labels is None else self.labels.astype("<i4").tobytes()
+        listing = [digest([str(self._count), *names], [known])]
         self._settle(ORIGIN, request, listing, self._count * self._first_size())
         if self._is_random():
             self.fingerprint = digest(listing)

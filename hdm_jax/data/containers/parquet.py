@@ -121,7 +121,7 @@ def _columns(schema: Any, origin: str, request: Request) -> tuple[str, str | Non
     classes = _class_names(schema)
     others = [name for name in schema.names if name not in encoded]
     label_column = labelling.label_column(others, list(classes), origin, request)
-    return image_column, label_column, classes.get(label_column, [])
+    return image_column, label_column, classes.get(label_column or "", [])
 
 
 def _is_encoded(kind: Any) -> bool:
@@ -131,7 +131,7 @@ def _is_encoded(kind: Any) -> bool:
     return types.is_binary(kind) or types.is_large_binary(kind) or types.is_binary_view(kind)
 
 
-def _class_names(schema: Any) -> dict[str | None, list[str]]:
+def _class_names(schema: Any) -> dict[str, list[str]]:
     """By column, from the description that Hugging Face keeps in the schema."""
     try:
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
