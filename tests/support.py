@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -17,6 +18,22 @@ from hdm_jax.model.params import ModelSpec
 
 ROOT = Path(__file__).parents[1]
 CLASSES = ("Ankle boot", "Bag", "Coat")
+LABELLED = np.random.default_rng(0).integers(0, 256, (24, 8, 8), np.uint8), np.arange(24) % 3
+
+
+class Pixelwise(nn.Module):
+    """A user's own network, which compiles in a moment."""
+
+    width: int = 8
+    starts_at_zero: bool = False
+
+    @nn.compact
+    def __call__(self, x, n, labels=None, train=False):
+        context = n / 1000 + (0 if labels is None else labels / 10)
+        h = nn.Dense(self.width)(x) + context[:, None, None, None]
+        h = nn.Dropout(0.2, deterministic=not train)(nn.tanh(h))
+        start = nn.initializers.normal(0 if self.starts_at_zero else 0.3)
+        return nn.Dense(x.shape[-1], kernel_init=start)(h)
 
 
 def tiny_config(**train):

@@ -1,9 +1,18 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
+import pytest
+from PIL import Image
 from support import ROOT
+
+import hdm_jax
+
+PUBLIC = set(hdm_jax.__all__)
 
 
 def run(*command, **options):
@@ -12,7 +21,10 @@ def run(*command, **options):
     return done.stdout
 
 
-def test_the_wheel_trains_and_samples_outside_the_checkout(tmp_path):
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """Where the wheel is installed. Its source is gone."""
+    tmp_path = tmp_path_factory.mktemp("wheel")
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
         ROOT, source, ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
@@ -21,6 +33,20 @@ def test_the_wheel_trains_and_samples_outside_the_checkout(tmp_path):
     (wheel,) = tmp_path.glob("*.whl")
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel)
     shutil.rmtree(source)
+    return site
+
+
+@pytest.mark.parametrize("name", [path.stem for path in sorted(ROOT.glob("examples/*.py"))])
+def test_an_example_runs_from_the_wheel_with_public_names_alone(site, tmp_path, name):
+    program = Path(shutil.copy(ROOT / "examples" / f"{name}.py", tmp_path))
+    used = re.findall(r"\bhdm_jax\.(\w+)|from hdm_jax import (.+)", program.read_text())
+    assert {word for pair in used for word in re.findall(r"\w+", " ".join(pair))} <= PUBLIC
+    run(sys.executable, program, 2, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
+    with Image.open(tmp_path / f"{name}.png") as picture:
+        assert np.asarray(picture).std() > 10
+
+
+def test_the_wheel_trains_and_samples_outside_the_checkout(site, tmp_path):
     modules = {path.relative_to(ROOT) for path in ROOT.glob("hdm_jax/**/*.py")}
     modules |= {"hdm_jax" / path.relative_to(ROOT) for path in ROOT.glob("configs/*.py")}
     assert {path.relative_to(site) for path in site.rglob("*.py")} == modules

@@ -13,11 +13,13 @@ the best linear estimate is Wiener's:
 import dataclasses
 import functools
 import hashlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hdm_jax.diffusion.arrays import Table, is_traced
 from hdm_jax.diffusion.bases import Axis, axis_modes, from_modes, to_modes
 from hdm_jax.diffusion.process import HeatProcess
 
@@ -74,19 +76,16 @@ def flat_spectrum(shape: tuple[int, ...], variance: float) -> Spectrum:
 
 
 def noise_power(process: HeatProcess, n: jax.Array) -> jax.Array:
-    """sₖ², the variance of each cosine mode of σH⁻ᴺe, as `(batch, 1, height, width)`.
-
-    It is the mean of H⁻ᴺ's squared eigenvalues, weighted by how much of each eigenvector lies
-    along the mode. That is exact for orthogonal eigenvectors, and close for the paper's boundary.
-    """
+    """sₖ², the variance of each cosine mode of σH⁻ᴺe, as `(batch, 1, height, width)`."""
     H = process.H
-    gains = jnp.exp(-2 * process.num_steps * jnp.asarray(H.log_eigenvalues))
+    xp: Any = jnp if is_traced(H) else np
+    gains = xp.exp(-process.num_steps * H.log_eigenvalues)
     if H.order is None:
-        rows, columns = map(_overlap, _cosines(H.shape), (H.rows, H.columns))
-        gains = jnp.einsum("ka,ab,lb->kl", rows, gains, columns, precision=_HIGHEST)
-    else:  # Shuffled eigenvectors lie equally along every mode.
-        gains = jnp.full_like(gains, gains.mean())
-    return jnp.reshape(process.level(n).sigma ** 2, (-1, 1, 1, 1)) * gains
+        with jax.default_matmul_precision("highest"):
+            variances = _variances(gains, *map(_overlaps, _cosines(H.shape), (H.rows, H.columns)))
+    else:  # Shuffled eigenvectors lie about equally along every mode.
+        variances = xp.full_like(gains, (gains**2).mean())
+    return jnp.reshape(process.level(n).sigma ** 2, (-1, 1, 1, 1)) * variances
 
 
 def wiener_estimate(spectrum: Spectrum, y: jax.Array, noise: jax.Array) -> jax.Array:
@@ -107,6 +106,22 @@ def _cosines(shape: tuple[int, ...]) -> list[Axis]:
     return [axis_modes(side, "neumann_cell")[0] for side in shape]
 
 
-def _overlap(cosines: Axis, waves: Axis) -> jax.Array:
-    shares = jnp.matmul(cosines.analysis, waves.synthesis, precision=_HIGHEST) ** 2
-    return shares / shares.sum(axis=1, keepdims=True)
+def _overlaps(cosines: Axis, waves: Axis) -> tuple[Table, list[tuple[Table, Table]]]:
+    """How much of each wave lies along each cosine, and the same through each edge pixel.
+
+    White noise has independent amplitudes in orthogonal waves. The paper's waves count an edge
+    pixel half, which takes a term of rank one from their covariance for each edge.
+    """
+    overlap = cosines.analysis @ waves.synthesis
+    edges = [((waves.synthesis[i] ** 2).sum() - 1, overlap * waves.analysis[:, i]) for i in (0, -1)]
+    return overlap**2, edges
+
+
+def _variances(gains: Table, rows: Any, columns: Any) -> Table:
+    (down, row_edges), (across, column_edges) = rows, columns
+    return (
+        down @ gains**2 @ across.T
+        - sum(a * (row @ gains) ** 2 @ across.T for a, row in row_edges)
+        - sum(b * down @ (gains @ column.T) ** 2 for b, column in column_edges)
+        + sum(a * b * (r @ gains @ c.T) ** 2 for a, r in row_edges for b, c in column_edges)
+    )

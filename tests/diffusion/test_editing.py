@@ -59,6 +59,16 @@ def test_resampling_brings_the_fill_to_the_conditional_mean(case):
     assert often < min(once / 2, ignoring / 4)
 
 
+@pytest.mark.parametrize("sampler", ["ddim", "dpm++", "unipc"])
+def test_resampling_does_not_inflate_the_fills_variance(case, sampler):
+    gaussian, count = case[0], 2000
+    keys, mask = jax.random.split(jax.random.key(2), count), np.ones((3, 4, 1), bool)
+    visits, u0 = sampling_steps(gaussian.process, 10, "logsnr"), jnp.zeros((count, 3, 4, 1))
+    arguments = (gaussian.process, gaussian.denoiser, sampler_step(sampler), keys, u0, mask)
+    variance = fill_in(*arguments, visits, None, 5).var()
+    assert 0.25 < variance / gaussian.covariance[0, 0] < 1.1
+
+
 def test_a_forward_path_has_the_moments_of_eq_13_and_is_one_path(case):
     gaussian, count = case[0], 100_000
     u0, keys = case[1][:1].repeat(count, axis=0), jax.random.split(jax.random.key(1), count)
