@@ -72,7 +72,7 @@ def read_on_every_host(path: Path, read: Callable[[Path], T]) -> T:
     except (DamageError, OSError) as error:
         failure = error
     verdicts = from_every_host([isinstance(failure, kind) for kind in (OSError, DamageError)])
-    is_unreadable, is_damaged = verdicts.any(axis=0)
+    is_unreadable, is_damaged = (column.any() for column in verdicts.T)
     if is_unreadable and not isinstance(failure, OSError):
         raise OSError(f"Another host could not read {path}. Its own message says why.")
     if is_unreadable or is_damaged:

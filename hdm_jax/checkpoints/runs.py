@@ -164,7 +164,8 @@ def _read(path: Path, targets: Callable[[Description], Trees]) -> tuple[Descript
     for name, target in targets(description).items():
         if name not in checksums:
             raise DamageError(f"it has no checksum of {name!r}")
-        wanted, stored = storable(target), {}
+        wanted = storable(target)
+        stored: Any = {}
         if checksums[name] is None:
             check_fit(path / name, stored, wanted)
         else:

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import json
 import logging
+import math
 import secrets
 import shutil
 import sys
@@ -94,9 +95,10 @@ def _check_transforms() -> str:
 
 
 def _config() -> ConfigDict:
+    batch_size = jax.device_count() * math.ceil(32 / jax.device_count())
     config = load_config("digits")
     config.model.update(channels=8, multipliers=(1,), groups=2)
-    config.train.update(steps=STEPS, batch_size=16 * jax.device_count(), warmup_steps=2)
+    config.train.update(steps=STEPS, batch_size=batch_size, warmup_steps=2)
     config.train.update(log_every=STEPS // 4, checkpoint_every=STEPS // 2, sample_every=0)
     return config
 
