@@ -27,12 +27,12 @@ from hdm_jax.config import override
         ("train.accumulate=5", "train.accumulate must divide train.batch_size"),
         ("train.loss=l1", "train.loss must be one of simple, elbo"),
         ("train.learning_rate=0", "train.learning_rate must be a number in (0, inf)"),
-        ("model.channels=30", "model.channels must be a multiple of model.groups"),
+        ("model.channels=30", "model.channels must be a multiple of --config.model.groups"),
         ("model.dtype=float16", "model.dtype must be one of float32, bfloat16"),
         ("model.remat=maybe", "model.remat must be True or False"),
         ("sample.steps=0", "sample.steps must be a whole number from 1 to 1000"),
-        ("data.channels=4", "data.channels must be 1 (grey) or 3 (colour)"),
-        ("data.image_size=9", "data.image_size must be a multiple of 2, such as 8 or 10"),
+        ("data.channels=0", "--config.data.channels must be a whole number from 1 to 1024"),
+        ("data.image_size=1", "--config.data.image_size must be a whole number of at least 2"),
         ("data.source=./missing", "data.source"),
         ("data.source=empty", "data.source"),
     ],
@@ -49,7 +49,8 @@ def test_bad_settings_give_one_message_before_anything_compiles(setting, message
     with pytest.raises((ValueError, FileNotFoundError)) as raised:
         override(config, *setting.split("="))
         hdm_jax.train(config, "runs")
-    assert printed == f"Error: {raised.value}"
+    assert "--" not in str(raised.value)
+    assert printed.replace("--config.", "") == f"Error: {raised.value}"
 
 
 @pytest.mark.parametrize(
