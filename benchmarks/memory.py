@@ -90,18 +90,22 @@ def main() -> None:
     parser.add_argument(
         "--limits", nargs="+", type=float, default=[math.inf], help="in GiB, such as 11 16 40 80"
     )
-    parser.add_argument("--reuse", type=Path, help="a folder that keeps analyses between runs")
+    parser.add_argument("--reuse", type=Path, help="a folder of analyses, while nothing changes")
     args = parser.parse_args()
-    print("| Config | Parameters | Limit, GiB | Images at once | Remat | Step, GiB | Trials |")
-    print("|---|---|---|---|---|---|---|")
+    print(
+        "| Config | Parameters | Batch | Limit, GiB | Images at once | Remat | Step, GiB | Trials |"
+    )
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.reuse or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         for name in args.only:
             spec = spec_of(name)
+            sizes = f"{spec.num_weights:,} | {spec.config.train.batch_size}"
             for limit in args.limits:
                 cells = choice(spec, limit, folder / f"{name}.json")
-                print(f"| {name} | {spec.num_weights:,} | {limit:g} | {cells} |", flush=True)
+                shown = "None" if limit == math.inf else f"{limit:g}"
+                print(f"| {name} | {sizes} | {shown} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -43,6 +43,11 @@ def plan_step(layout: TrainState, mesh: Mesh) -> Plan:
         if usual.passes > 1:
             logger.info(f"{_described(usual, share)}.")
         return usual
+    if (least := state + _held(layout.weights)) > limit:
+        raise InputError(
+            f"A device has {limit:.1f} GiB, and the weights, their gradient and the optimiser's "
+            f"state alone need {least:.1f} GiB. {_advice(layout.spec, mesh, [])}"
+        )
 
     logger.info(f"Fitting the step to {limit:.1f} GiB a device. Each trial waits for the compiler.")
     measure = functools.cache(lambda plan: step_memory(layout, mesh, plan))
@@ -61,12 +66,14 @@ def plan_step(layout: TrainState, mesh: Mesh) -> Plan:
         if size := largest_fitting(sizes, functools.partial(need, saving), room, fixed, guess):
             break
     else:
-        saving, size, least = savings[-1], sizes[0], state + _held(layout.weights)
-        least = least if least > limit else need(saving, size)
-        problem = f"A step needs {_amount(least)} and a device has {limit:.1f} GiB."
+        saving, size = savings[-1], sizes[0]
+        advice = _advice(layout.spec, mesh, _less_activations(layout.spec, size, saving))
+        least = need(saving, size)
+        amount = "more than it has" if least == math.inf else f"{least:.1f} GiB"
+        problem = f"A device has {limit:.1f} GiB, and the smallest step needs {amount}."
         if least > limit:
-            raise InputError(f"{problem} {_advice(layout.spec, mesh, size, saving)}")
-        logger.warning(f"{problem} If it runs out: {_advice(layout.spec, mesh, size, saving)}")
+            raise InputError(f"{problem} {advice}")
+        logger.warning(f"{problem} If it runs out: {advice}")
 
     plan = dataclasses.replace(saving, passes=share // size)
     if not measure(plan):
@@ -161,29 +168,22 @@ def _described(plan: Plan, share: int) -> str:
     )
 
 
-def _amount(need: float) -> str:
-    return (
-        "more memory than the compiler found," if need == math.inf else f"{need:.1f} GiB or more,"
-    )
-
-
-def _advice(spec: ModelSpec, mesh: Mesh, size: int, saving: Plan) -> str:
-    """Only what has not been tried, and would work here."""
-    model, train, is_ours = spec.config.model, spec.config.train, not spec.own_network
-    has_pool = jax.default_backend() == "gpu" and not any(map(os.environ.get, POOL_VARIABLES))
-    settings = {
+def _less_activations(spec: ModelSpec, size: int, saving: Plan) -> list[str]:
+    """Only settings that have not been tried, and that would work here."""
+    is_ours, is_wide = not spec.own_network, spec.config.model.dtype == "float32"
+    helps = {
         spell("train.device_batch", AUTO): size > 1,
         spell("model.remat", True): is_ours and not saving.remat,
-        spell("model.dtype", "bfloat16"): (
-            is_ours and model.dtype == "float32" and not lacks_bfloat16()
-        ),
-        spell("train.shard_weights", True): mesh.size > 1 and not train.shard_weights,
-        f"{POOL_VARIABLES[0]}=0.95 in the environment": has_pool,
+        spell("model.dtype", "bfloat16"): is_ours and is_wide and not lacks_bfloat16(),
+        "Flax's remat on your network's blocks": not is_ours,
     }
-    if is_ours:
-        smaller = f"lower {spell('model.channels')} or {spell('data.image_size')}"
-    else:
-        smaller = "make your network smaller or wrap its blocks in Flax's remat"
-    if helpful := [setting for setting, helps in settings.items() if helps]:
-        return f"Set {' or '.join(helpful)}. Failing that, {smaller}."
-    return f"Use a larger device, or {smaller}."
+    return list(filter(helps.get, helps))
+
+
+def _advice(spec: ModelSpec, mesh: Mesh, settings: list[str]) -> str:
+    if mesh.size > 1 and not spec.config.train.shard_weights:
+        settings = [*settings, spell("train.shard_weights", True)]
+    if jax.default_backend() == "gpu" and not any(map(os.environ.get, POOL_VARIABLES)):
+        settings = [*settings, f"{POOL_VARIABLES[0]}=0.95 in the environment"]
+    smaller = "a smaller network" if spec.own_network else f"a lower {spell('model.channels')}"
+    return f"Use {', or '.join([*settings, 'a larger device', smaller])}."

@@ -158,7 +158,7 @@ def test_if_nothing_fits_the_advice_is_untried(report, trials, settings, count, 
     fields |= {"train.device_batch", "train.shard_weights"}
     with (
         on_command_line([f"config.{field}" for field in fields]),
-        pytest.raises(InputError, match=r"a device has 8\.0 GiB") as refused,
+        pytest.raises(InputError, match=r"A device has 8\.0 GiB") as refused,
     ):
         planned(automatic(**settings), count, network)
     assert {field for field in fields if f"--config.{field}" in str(refused.value)} == advised
@@ -167,8 +167,9 @@ def test_if_nothing_fits_the_advice_is_untried(report, trials, settings, count, 
 
 def test_a_state_that_cannot_fit_is_refused_without_compiling(report, trials):
     report(1e-5)
-    with pytest.raises(InputError, match="A step needs"):
-        planned(automatic())
+    with pytest.raises(InputError, match="state alone need") as refused:
+        planned(automatic(remat=False))
+    assert "model.remat" not in str(refused.value)
     assert not trials
 
 
