@@ -23,9 +23,8 @@ def simulate(count):
 
 if __name__ == "__main__":
     config = hdm_jax.load_config("images")  # It takes the size and the channels from the data.
-    config.model.update(channels=32, multipliers=(1,), attention_levels=())
+    config.model.update(channels=32, multipliers=(1,))
     config.train.update(steps=int(sys.argv[1]) if sys.argv[1:] else 600, sample_every=0)
-    config.train.update(crop=1.0, validate_every=0)
     params = hdm_jax.train(config, "runs/five_channels", data=simulate(2000))
 
     fields = np.asarray(hdm_jax.sample(params, jax.random.key(0), num=6))

@@ -27,7 +27,7 @@ MAX_LIST = 10_000
 AUTO = "auto"
 # These may be AUTO, to be fitted to the images and the hardware when a run starts.
 FITTED = (
-    *("data.image_size", "data.channels", "data.held_out"),
+    *("data.image_size", "data.channels", "data.held_out", "data.flip"),
     *("model.patch", "model.channels", "model.multipliers", "model.blocks"),
     *("model.attention_levels", "model.heads", "model.groups", "model.dropout"),
     *("model.conditional", "model.dtype"),

@@ -137,8 +137,8 @@ def sample_batches(
       >>> batches = sample_batches(
       ...     params, key, labels=["Bag", "Coat"], sampler="unipc", steps=2, batch_size=1
       ... )
-      >>> [len(batch) for batch in batches]
-      [1, 1]
+      >>> next(batches).shape
+      (1, 28, 28, 1)
     """
     check_params(params)
     settings = sampler_settings(params.spec, sampler, steps, spacing, eta, variance, clip)

@@ -43,6 +43,7 @@ def fitted(
     found, is_cpu = survey(), jax.default_backend() == "cpu"
     side, channels, count = _choose_data(choose, found, is_cpu)
     _choose_network(choose, side, channels, count, is_cpu)
+    _choose_augmentation(choose, channels, count)
     _choose_training(choose, count, values["data.held_out"], is_cpu)
     choices = {name: values[name] for name in waiting}
     config = replaced(config, choices)
@@ -82,6 +83,13 @@ def _choose_network(choose: Choose, side: float, channels: int, count: int, is_c
     choose("model.dropout", 0.1 if count < FEW_IMAGES or not is_cpu else 0.0)
 
 
+def _choose_augmentation(choose: Choose, channels: int, count: int) -> None:
+    # A mirrored or cropped photo is still a photo. Handwriting, scans and fields may not bear it.
+    are_photos = channels == 3
+    choose("data.flip", are_photos)
+    choose("train.crop", 0.7 if are_photos and count < FEW_IMAGES else 1.0)
+
+
 def _choose_training(choose: Choose, count: int, held_out: int, is_cpu: bool) -> None:
     working = 16 if is_cpu else 32 if count < FEW_IMAGES else 128
     batch = choose("train.batch_size", math.ceil(working / jax.device_count()) * jax.device_count())
@@ -89,7 +97,6 @@ def _choose_training(choose: Choose, count: int, held_out: int, is_cpu: bool) ->
     steps = choose("train.steps", min(max(round(epochs, -3), 1000), 4000 if is_cpu else 100_000))
     choose("train.learning_rate", 3e-3 if is_cpu else 1e-3)
     choose("train.ema_decay", 0.995 if steps < 20_000 else 0.9995)
-    choose("train.crop", 0.7 if count < FEW_IMAGES else 1.0)
     every = min(max(round(steps // 10, -2), 200), 2000)
     choose("train.validate_every", every if held_out else 0)
     choose("train.checkpoint_every", every)
