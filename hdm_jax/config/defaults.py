@@ -86,7 +86,8 @@ def default_config() -> ConfigDict:
     """
     # Several fields take more than one type, such as a side or a pair for the image size.
     config = ConfigDict(type_safe=False)
-    for name, value in (DEFAULTS | {"parts": {}}).items():
+    sections: dict[str, Any] = DEFAULTS | {"parts": {}}
+    for name, value in sections.items():
         config[name] = ConfigDict(value, type_safe=False) if isinstance(value, dict) else value
     return config
 

@@ -50,7 +50,9 @@ def in_batches(
 
     size, mesh = _layout(params, num, batch_size)
     compiled = _compiled(draw, mesh)
-    guidance = jax.tree.map(lambda leaf: np.float32(leaf) if np.isscalar(leaf) else leaf, guidance)
+    guidance = jax.tree.map(
+        lambda leaf: np.asarray(leaf, "f4") if np.isscalar(leaf) else leaf, guidance
+    )
 
     def batches() -> Iterator[np.ndarray]:
         shared = devices.place((params, key, guidance), devices.replicated(mesh))

@@ -15,9 +15,8 @@ class NnxNetwork:
 
     def __init__(self, module: nnx.Module) -> None:
         self.module, self.name = module, type(module).__name__
-        self._graph, weights, statistics, self._rest = nnx.split(
-            module, nnx.Param, nnx.BatchStat, ...
-        )
+        pieces: Any = nnx.split(module, nnx.Param, nnx.BatchStat, ...)
+        self._graph, weights, statistics, self._rest = pieces
         refuse_state(self.name, ["batch statistics"] if jax.tree.leaves(statistics) else [])
         placed, self._structure = jax.tree.flatten_with_path(weights)
         # Stored names are text, where NNX numbers the layers of a list.
@@ -33,12 +32,12 @@ class NnxNetwork:
         self, weights: Weights, x: jax.Array, n: jax.Array, labels: Any, key: jax.Array | None
     ) -> jax.Array:
         flat = flatten_dict(weights)
-        state = self._structure.unflatten(flat[path] for path in self._paths)
+        state = jax.tree.unflatten(self._structure, [flat[path] for path in self._paths])
         # Mapping makes new variables, which the call may then change inside any transformation.
         leaves, rest = jax.tree.flatten(self._rest)
         if key is not None:
             leaves = [_reseeded(leaf, jax.random.fold_in(key, i)) for i, leaf in enumerate(leaves)]
-        module = nnx.merge(self._graph, state, rest.unflatten(leaves))
+        module = nnx.merge(self._graph, state, jax.tree.unflatten(rest, leaves))
         (module.eval if key is None else module.train)()
         return checked_output(self.name, module(x, n, labels, train=key is not None), x)
 

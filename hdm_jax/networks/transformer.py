@@ -57,9 +57,9 @@ class Transformer(nn.Module):
         batch, rows, columns, values = grid.shape
         places = _angles(rows, columns, width // 2)
         h = Dense(width, dtype=dtype, name="input")(grid.reshape(batch, -1, values))
-        h += np.concatenate([np.sin(places), np.cos(places)], axis=-1).astype(dtype) / 4
+        h += jnp.asarray(np.concatenate([np.sin(places), np.cos(places)], axis=-1) / 4, dtype)
 
-        turns = _angles(rows, columns, width // self.heads // 2)
+        turns = jnp.asarray(_angles(rows, columns, width // self.heads // 2))
         block = nn.remat(Block, static_argnums=(4,)) if self.remat else Block
         for i in range(self.blocks):
             layer = block(self.heads, self.dropout, dtype, self.cudnn_attention, name=f"block{i}")

@@ -96,8 +96,9 @@ def settled(
     config = replaced(given, changes)
 
     def whole_set() -> Survey:
+        fields: dict[str, Any] = source_fields(config.data) | {"source": data, "held_out": 0}
         with _data_named(data):
-            return survey(**source_fields(config.data) | {"source": data, "held_out": 0})
+            return survey(**fields)
 
     return fitted(config, whole_set, earlier), data
 
