@@ -11,9 +11,9 @@ def get_config() -> ConfigDict:
     config.diffusion.preconditioning = "wiener"
     config.model.update(patch=2, channels=48, multipliers=(1, 1), blocks=1, attention_levels=())
     config.model.update(groups=8, dropout=0.0)
-    config.train.update(steps=2400, batch_size=16, noise_levels="lognormal", ema_decay=0.995)
+    config.train.update(steps=2000, batch_size=16, noise_levels="lognormal", ema_decay=0.995)
     config.train.update(optimiser="muon", learning_rate=4e-3, beta2=0.99)
     config.train.update(warmup_steps=30, final_decay=0.6)
-    config.train.update(validate_every=800, checkpoint_every=800, sample_every=0, grid_images=36)
+    config.train.update(validate_every=1000, checkpoint_every=1000, sample_every=0, grid_images=36)
     config.sample.update(sampler="dpm++", steps=12, emphasis=1.5)
     return config

@@ -58,7 +58,9 @@ def test_a_study_reports_each_seed_skips_what_is_done_and_resumes(
     assert {"plot.png", "images.png"} < {path.name for path in folder.iterdir()}
 
     trained, train = [], running.train
-    monkeypatch.setattr(running, "train", lambda c, path: trained.append(c.seed) or train(c, path))
+    monkeypatch.setattr(
+        running, "train", lambda c, *rest: trained.append(c.seed) or train(c, *rest)
+    )
     moved = shutil.copytree(tmp_path / "first", tmp_path / "moved")
     shutil.rmtree(next(moved.glob("arms/*/seed1/scores")))
     assert table(run(workdir=moved)) == rows

@@ -1,0 +1,63 @@
+"""Trains and scores cifar10_fast, the paper's recipe, and the former with one part taken out.
+
+Runs and scores are kept in the output folder, so this can be stopped, resumed or made in parts.
+"""
+
+import argparse
+import itertools
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import hdm_jax
+from benchmarks.quality import Judge
+from hdm_jax.cli import runtime
+
+# A name → its config, and the fields that it changes.
+ARMS: dict[str, tuple[str, dict[str, Any]]] = {
+    "cifar10_fast": ("cifar10_fast", {}),
+    "cifar10_tiny": ("cifar10_tiny", {}),
+    "no_emphasis": ("cifar10_fast", {"sample.emphasis": 1.0}),
+    "ancestral": ("cifar10_fast", {"sample.sampler": "ddpm", "sample.steps": 20}),
+    "noise": ("cifar10_fast", {"diffusion.preconditioning": "noise"}),
+    "edm": ("cifar10_fast", {"diffusion.preconditioning": "edm"}),
+    "kappa_1": ("cifar10_fast", {"diffusion.kappa": 1.0}),
+    "uniform_levels": ("cifar10_fast", {"train.noise_levels": "uniform"}),
+    "adamw": ("cifar10_fast", {"train.optimiser": "adamw", "train.learning_rate": 2e-3}),
+    "no_decay": ("cifar10_fast", {"train.final_decay": 0.0}),
+    "no_patches": ("cifar10_fast", {"model.patch": 1, "model.channels": 24}),
+}
+
+
+def measure(arm: str, seed: int, source: str, out: Path, judge: Judge) -> dict[str, Any]:
+    name, changes = ARMS[arm]
+    config = hdm_jax.load_config(name)
+    config.update_from_flattened_dict({"seed": seed, "data.source": source, **changes})
+    # Arms that only sample differently share a run.
+    run = name if all(field.startswith("sample.") for field in changes) else arm
+    start = time.process_time()
+    params = hdm_jax.train(config, out / run / f"seed{seed}")
+    seconds = round(time.process_time() - start)
+    return {"arm": arm, "seed": seed, "cpu_seconds": seconds, **judge.model(params, seed)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.recipe", description=__doc__)
+    parser.add_argument("source", help="CIFAR-10's training images")
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--out", type=Path, default=Path("runs/recipe"))
+    args = parser.parse_args()
+    hdm_jax.tune_cpu()
+    runtime.cache_compilations()
+    judge = Judge(args.source)
+    for seed, arm in itertools.product(args.seeds, args.arms):
+        path = args.out / f"{arm}_{seed}.json"
+        if not path.exists():
+            path.write_text(json.dumps(measure(arm, seed, args.source, args.out, judge)))
+        print(path.read_text(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
