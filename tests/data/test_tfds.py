@@ -22,6 +22,9 @@ from hdm_jax.errors import InputError
 
 SHAPE = (4, 4, 3)
 
+if not hasattr(tfds, "core"):
+    pytest.skip("TFDS cannot be imported beside Colab's protobuf.", allow_module_level=True)
+
 
 class FlatColours(tfds.core.GeneratorBasedBuilder):
     """Grey squares of level 10 × number, labelled by the parity of the number."""
