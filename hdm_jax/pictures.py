@@ -135,6 +135,8 @@ def save_png(picture: Image.Image, path: str | os.PathLike[str]) -> None:
 def save_image(image: ArrayLike, path_without_suffix: str | os.PathLike[str]) -> Path:
     """Writes one image in [0, 1], as a PNG if it has 1 or 3 channels and else as a float32 .npy."""
     pixels = np.asarray(image, np.float32)
+    if np.isnan(pixels).any():
+        raise InputError("The model drew NaN pixels. Check its weights and its gain.")
     is_picture = pixels.shape[-1] in (1, 3)
     path = Path(os.fspath(path_without_suffix) + (".png" if is_picture else ".npy"))
     if is_picture:

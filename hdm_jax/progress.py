@@ -1,5 +1,6 @@
 """Progress bars, on the first host only."""
 
+import logging
 import sys
 from typing import Any
 
@@ -17,3 +18,11 @@ def progress_bar(show: bool = True, **options: Any) -> tqdm:
         dynamic_ncols=True,
         **options,
     )
+
+
+def note(logger: logging.Logger, text: str) -> None:
+    """Logs what a user should see, and prints it where logging is not set up to show it."""
+    if logger.isEnabledFor(logging.INFO):
+        logger.info(text)
+    elif is_first_host():
+        tqdm.write(text, file=sys.stderr)

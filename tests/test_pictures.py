@@ -54,3 +54,9 @@ def test_other_channels_are_panels_and_are_saved_as_arrays(channels, shown, tmp_
     assert path.name == "take.1.npy"
     np.testing.assert_allclose(hdm_jax.read_image(path, image.shape), image, atol=1e-7)
     assert save_image(image[..., :1], tmp_path / "take.1").name == "take.1.png"
+
+
+def test_nan_pixels_are_never_saved_as_black(tmp_path):
+    with pytest.raises(InputError, match="NaN"):
+        save_image(np.full((2, 2, 1), np.nan), tmp_path / "image")
+    assert not list(tmp_path.iterdir())

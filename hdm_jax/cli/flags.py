@@ -21,6 +21,7 @@ from hdm_jax.config import default_config, flatten, shipped_configs
 from hdm_jax.errors import suggestion
 
 _OVERRIDE = "--config."
+_HOST_FLAGS = ("distributed", "coordinator", "num_processes", "process_id")
 _TAKE_OVERRIDES = ("train", "study")
 _WORKDIR = (
     "the work folder (default: runs/ and the config's name); to use a trained model, also an "
@@ -74,6 +75,9 @@ def _split_overrides(argv: Sequence[str]) -> tuple[list[str], list[tuple[str, st
     rest, overrides, words = [], [], list(argv)
     while words:
         word = words.pop(0)
+        if pair := re.fullmatch(r"(--\w+_range)=\(?([^,]+), ?([^,)]+)\)?", word):
+            rest += pair.groups()  # The form that the config field takes.
+            continue
         if not word.startswith(_OVERRIDE):
             rest.append(word)
             continue
@@ -98,12 +102,15 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
     def command(
-        name: str, run: Callable[..., None], workdir: str = _WORKDIR, **options: Any
+        name: str, run: Callable[..., None], workdir: str | None = _WORKDIR, **options: Any
     ) -> argparse.ArgumentParser:
         summary = (run.__doc__ or "").strip()
         added = commands.add_parser(name, help=summary, description=summary, **style, **options)
         added.set_defaults(run=run)
-        _add_shared_flags(added, workdir)
+        if workdir:
+            _add_shared_flags(added, workdir)
+        else:
+            added.set_defaults(**dict.fromkeys(_HOST_FLAGS))
         return added
 
     training.add_flags(command("train", training.train_command, epilog=_config_fields()))
@@ -113,7 +120,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     shared = "the folder that studies share (default: runs/CONFIG_studies)"
     studying.add_flags(command("study", studying.study_command, workdir=shared))
     exporting.add_flags(command("export", exporting.export_command))
-    inspecting.add_flags(command("data", inspecting.data_command))
+    inspecting.add_flags(command("data", inspecting.data_command, workdir=None))
     scratch = "a folder to test saving in, such as a mounted bucket (default: a temporary one)"
     command("check", checking.check_command, workdir=scratch)
     return parser, commands.choices

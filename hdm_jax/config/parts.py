@@ -1,6 +1,7 @@
 """A user's own objects, which stand in for what a config would build. They are never stored."""
 
 import functools
+import inspect
 import types
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -34,4 +35,10 @@ def given_parts(config: Any, arguments: Parts | None = None) -> Parts:
 
 def built(part: Any, config: FrozenConfigDict) -> Any:
     """A function is called only now, so that it sees what flags changed."""
-    return part(config) if isinstance(part, types.FunctionType | functools.partial) else part
+    if not isinstance(part, types.FunctionType | functools.partial):
+        return part
+    try:
+        inspect.signature(part).bind(config)
+    except TypeError:
+        return part  # It is no function of the config, and whoever takes it will say what it wants.
+    return part if getattr(part, "__module__", "").startswith("optax") else part(config)

@@ -30,6 +30,7 @@ CACHE_BYTES = 512 * 2**20
 INSPECTION_ROUND = 128
 MAX_INSPECTED = 4096
 MAX_THREADS = 16
+DARK_SAMPLE, DARKEST = 16, 1 / 16
 
 Example = tuple[np.ndarray, int]
 
@@ -233,7 +234,20 @@ def open_dataset(
     chosen = choose_part(len(opened), subset, held_out, subset_seed, part)
     dataset = Dataset(opened, shape, chosen, request)
     dataset.inspect()
+    _warn_if_dark(dataset)
     return dataset
+
+
+def _warn_if_dark(dataset: Dataset) -> None:
+    """One hot pixel can stretch a range, and a folder of masks can pass for a class."""
+    count = min(len(dataset), DARK_SAMPLE)
+    images = (dataset[place * len(dataset) // count][0] for place in range(count))
+    dark = sum(image.min() < image.max() < DARKEST for image in images)
+    if 4 * dark > count:
+        logger.warning(
+            f"{dark} of {count} sampled images are nearly black. If they should not be, set "
+            f"{spell('data.value_range')}. If they are masks, move them out of the source."
+        )
 
 
 def reader_threads() -> ThreadPoolExecutor:

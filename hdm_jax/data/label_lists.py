@@ -18,7 +18,6 @@ from hdm_jax.errors import InputError
 from hdm_jax.spelling import spell
 
 LISTS = ("dataset.json", "metadata.csv", "metadata.tsv", "metadata.jsonl")
-SPLIT_COLUMNS = ("split", "subset", "set", "partition")
 
 
 @dataclasses.dataclass
@@ -108,9 +107,8 @@ def _read_list(
 
 
 def _split_column(rows: list[tables.Row]) -> str | None:
-    column = usual_column(SPLIT_COLUMNS, tables.column_names(rows))
-    values = {splits.canonical(str(row.get(column or ""))) for row in rows}
-    return column if column and values & splits.SPELLINGS.keys() else None
+    column = usual_column(splits.COLUMNS, tables.column_names(rows))
+    return column if splits.of_cells(row.get(column or "") for row in rows) else None
 
 
 def _read_sidecars(

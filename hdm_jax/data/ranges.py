@@ -54,7 +54,9 @@ class Extremes:
             f"Give them, as in {spell('data.value_range', self._likely_range())}."
         )
 
-    def _likely_range(self) -> tuple[int, int]:
+    def _likely_range(self) -> tuple[float, float]:
+        if self.least < 0 and self.dtype.kind == "f":  # Perhaps standardised, so nothing is round.
+            return math.floor(100 * self.least) / 100, math.ceil(100 * self.most) / 100
         if self.least < 0 or self.most <= 1:
             return math.floor(min(self.least, 0)), math.ceil(max(self.most, 1))
         bits = math.ceil(self.most).bit_length()

@@ -27,6 +27,7 @@ SPLIT_OF = {
     for word in words
     for ending in ("", "set", "data")
 }
+COLUMNS = ("split", "subset", "set", "partition")
 MAX_OTHER_SPLITS = 3  # More folders than this, beside one that is named train, are classes.
 WORD = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*|\d+")
 
@@ -47,6 +48,12 @@ def parse(name: str) -> tuple[str | None, list[str]]:
 def canonical(name: str) -> str:
     letters = unicodedata.normalize("NFKC", name).casefold().strip(" .")
     return SPLIT_OF.get(letters, unicodedata.normalize("NFC", name).strip())
+
+
+def of_cells(cells: Iterable[object]) -> list[str]:
+    """The split of each row of a table's column. Empty if the column names no split."""
+    found = [canonical(str(cell or "")) for cell in cells]
+    return [split or TRAIN for split in found] if SPELLINGS.keys() & set(found) else []
 
 
 def of_folders(names: Collection[str]) -> dict[str, str]:

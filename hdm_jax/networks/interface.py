@@ -38,7 +38,7 @@ class LinenNetwork:
         """The class and its plain attributes, for people to read. It is never evaluated."""
         fields = [f.name for f in dataclasses.fields(self.module)]
         values = {f: getattr(self.module, f) for f in fields if f not in ("parent", "name")}
-        shown = (f"{name}={value!r}" for name, value in values.items() if _is_plain(value))
+        shown = (f"{name}={text}" for name, value in values.items() if (text := _shown(value)))
         return f"{type(self.module).__name__}({', '.join(shown)})"
 
     def __hash__(self) -> int:
@@ -61,6 +61,12 @@ def checked_output(name: str, output: Any, x: jax.Array) -> jax.Array:
             f"{getattr(output, 'shape', type(output).__name__)}."
         )
     return output.astype(jnp.float32)
+
+
+def _shown(value: Any) -> str | None:
+    """Only what reads the same in every process."""
+    name = getattr(value, "__name__", None)
+    return repr(value) if _is_plain(value) else name if isinstance(name, str) else None
 
 
 def _is_plain(value: Any) -> bool:

@@ -1,13 +1,17 @@
 """NNX modules, which hold their own weights, as pure functions."""
 
+import zlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from hdm_jax.errors import InputError
 from hdm_jax.networks.interface import Weights, checked_output, refuse_state
+from hdm_jax.spelling import spell
 
 
 class NnxNetwork:
@@ -15,8 +19,17 @@ class NnxNetwork:
 
     def __init__(self, module: nnx.Module) -> None:
         self.module, self.name = module, type(module).__name__
-        pieces: Any = nnx.split(module, nnx.Param, nnx.BatchStat, ...)
-        self._graph, weights, statistics, self._rest = pieces
+        pieces: Any = nnx.split(module, nnx.Param, nnx.BatchStat, nnx.RngState, ...)
+        self._graph, weights, statistics, streams, constants = pieces
+        self._rest = streams, constants
+        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(pieces[1:])):
+            raise InputError(
+                f"{spell('network')} {self.name} has shapes and no values. Give the module itself, "
+                "without nnx.eval_shape."
+            )
+        # These are not stored, so the name vouches for them.
+        if values := [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(constants)]:
+            self.name += f" (with fixed arrays of checksum {zlib.crc32(b''.join(values)):08x})"
         refuse_state(self.name, ["batch statistics"] if jax.tree.leaves(statistics) else [])
         placed, self._structure = jax.tree.flatten_with_path(weights)
         # Stored names are text, where NNX numbers the layers of a list.
@@ -37,7 +50,7 @@ class NnxNetwork:
         leaves, rest = jax.tree.flatten(self._rest)
         if key is not None:
             leaves = [_reseeded(leaf, jax.random.fold_in(key, i)) for i, leaf in enumerate(leaves)]
-        module = nnx.merge(self._graph, state, jax.tree.unflatten(rest, leaves))
+        module = nnx.merge(self._graph, state, *jax.tree.unflatten(rest, leaves))
         (module.eval if key is None else module.train)()
         return checked_output(self.name, module(x, n, labels, train=key is not None), x)
 

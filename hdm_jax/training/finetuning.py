@@ -7,6 +7,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hdm_jax.config import flatten, resolve
+from hdm_jax.config.defaults import DEFAULTS
 from hdm_jax.config.images import UNKNOWN
 from hdm_jax.config.networks import EXECUTION
 from hdm_jax.config.validation import complete
@@ -57,5 +58,7 @@ def finetune_config(
         if name.startswith(_INHERITED) and name not in EXECUTION:
             section, field = name.split(".")
             tuned[section][field] = value
+    if not base.heat.K:  # The same DDPM, written so that `heat.steps` alone adds heat.
+        tuned.heat.update(K=DEFAULTS["heat"]["K"], steps=0.0)
     tuned.train.init_from = os.fspath(source)
     return tuned

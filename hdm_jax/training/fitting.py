@@ -13,6 +13,7 @@ from hdm_jax.config.networks import EXECUTION
 from hdm_jax.config.validation import unsettled
 from hdm_jax.data.surveys import Survey
 from hdm_jax.model.kernels import AMPERE, compute_capability
+from hdm_jax.progress import note
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ def fitted(
     hardware = f"{jax.device_count()} {jax.default_backend().upper()} device(s)"
     reason = "Kept from the run" if kept else f"Chosen for {found.count:,} images on {hardware}"
     listed = " ".join(f"{name}={value}".replace(" ", "") for name, value in choices.items())
-    logger.info(f"{reason}: {listed}")
+    note(logger, f"{reason}: {listed}")
     return config
 
 

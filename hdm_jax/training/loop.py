@@ -20,6 +20,7 @@ from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample
 from hdm_jax.model.storage import described
 from hdm_jax.pictures import image_grid
+from hdm_jax.progress import note
 from hdm_jax.training.callbacks import Callback, call, checked_callbacks
 from hdm_jax.training.guards import Interrupted, StopRequest, exclusive
 from hdm_jax.training.logs import RunLog, grid_path
@@ -83,14 +84,14 @@ def train(
 
     with exclusive(workdir), contextlib.ExitStack() as stack:
         backend = jax.default_backend().upper()
-        logger.info(f"{spec.num_weights:,} parameters, {mesh.size} {backend} device(s).")
-        logger.info(f"Data: {dataset.summary}.")
+        note(logger, f"{spec.num_weights:,} parameters, {mesh.size} {backend} device(s).")
+        note(logger, f"Data: {dataset.summary}.")
         layout = state_layout(spec, mesh, optimiser)
         state, fork, has_decayed = find_start(workdir, layout, description, dataset.misreadings)
         step = int(state.step)
         plan = plan_step(layout, mesh) if step < settings.steps else None
         if plan:
-            logger.info("The first step waits for the compiler.")
+            note(logger, "The first step waits for the compiler.")
 
         def opened(resource: Any) -> Any:
             return stack.enter_context(contextlib.closing(resource))

@@ -17,6 +17,7 @@ from hdm_jax.config.validation import AUTO
 from hdm_jax.errors import InputError
 from hdm_jax.model.kernels import lacks_bfloat16
 from hdm_jax.model.params import ModelSpec
+from hdm_jax.progress import note
 from hdm_jax.spelling import spell
 from hdm_jax.training import plans
 from hdm_jax.training.plans import Plan
@@ -41,7 +42,7 @@ def plan_step(layout: TrainState, mesh: Mesh) -> Plan:
     state = _held(layout)
     if (limit := memory_limit(mesh, state)) == math.inf:
         if usual.passes > 1:
-            logger.info(f"{_described(usual, share)}.")
+            note(logger, f"{_described(usual, share)}.")
         return usual
     if (least := state + _held(layout.weights)) > limit:
         raise InputError(
@@ -49,7 +50,9 @@ def plan_step(layout: TrainState, mesh: Mesh) -> Plan:
             f"state alone need {least:.1f} GiB. {_advice(layout.spec, mesh, [])}"
         )
 
-    logger.info(f"Fitting the step to {limit:.1f} GiB a device. Each trial waits for the compiler.")
+    note(
+        logger, f"Fitting the step to {limit:.1f} GiB a device. Each trial waits for the compiler."
+    )
     measure = functools.cache(lambda plan: step_memory(layout, mesh, plan))
     room, whole = USABLE * limit, layout.spec.num_weights * 4 / GIB
 
@@ -79,7 +82,7 @@ def plan_step(layout: TrainState, mesh: Mesh) -> Plan:
     if not measure(plan):
         logger.warning(f"The compiler does not say what a step needs. {_described(usual, share)}.")
         return usual
-    logger.info(f"{_described(plan, share)}, and needs {measure(plan):.1f} GiB.")
+    note(logger, f"{_described(plan, share)}, and needs {measure(plan):.1f} GiB.")
     return plan
 
 

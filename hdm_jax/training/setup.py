@@ -62,10 +62,12 @@ def prepare_run(
     dataset = open_data(config, data)
     held_out = open_data(config, data, "held_out") if config.train.validate_every else None
     if config.model.conditional:
-        if not dataset.class_names:
+        # Other data than a stored run's is refused later, which is then the real cause.
+        if not (dataset.class_names or (stored and stored.class_names)):
+            how = "Put each class in a subfolder" if is_path(data) else "Give (images, labels)"
             raise InputError(
                 f"model.conditional needs labels, and data.source={config.data.source} has none. "
-                f"Put each class in a subfolder, or set {spell('model.conditional', False)}."
+                f"{how}, or set {spell('model.conditional', False)}."
             )
         spec = dataclasses.replace(spec, class_names=dataset.class_names)
     spectrum = stored.spectrum if stored and _shape(stored) == dataset.shape else None
@@ -89,6 +91,8 @@ def settled(
     if is_path(data) and data == IN_MEMORY:
         raise InputError(f"This run's images were given in Python. Give them as {spell('data')}.")
     changes["data.source"] = data if is_path(data) else IN_MEMORY
+    if earlier and earlier.train.optimiser == CUSTOM and parts.optimiser is None:
+        raise InputError(f"This run has an optimiser of your own. Give it as {spell('optimiser')}.")
     if parts.network is not None:
         changes["model.network"] = CUSTOM
     if parts.optimiser is not None:
@@ -146,8 +150,21 @@ def _checked_optimiser(optimiser: Any) -> optax.GradientTransformation | None:
 
 
 def _try_network(spec: ModelSpec) -> None:
-    """Traces one call, so that a fault shows before the work folder is made."""
+    """Makes one call, so that a fault shows before the work folder is made."""
+    name = f"{spell('network')} {spec.functions.name}"
     if not spec.num_weights:
-        raise InputError(f"{spell('network')} {spec.functions.name} has no parameters to train.")
-    images, n = jnp.zeros((2, *spec.image_shape)), jnp.ones(2, jnp.int32)
-    jax.eval_shape(spec.denoise, spec.weight_shapes, images, n, None, jax.random.key(0))
+        raise InputError(f"{name} has no parameters to train.")
+
+    @jax.jit
+    def is_finite(key: jax.Array) -> jax.Array:
+        images = jax.random.normal(key, (2, *spec.image_shape))
+        return jnp.isfinite(spec.denoise(spec.init(key), images, jnp.array(1), None, key)).all()
+
+    if not is_finite(jax.random.key(0)):
+        classes = len(spec.class_names)
+        hint = (
+            f' The label {classes} means "no class", so an embedding needs {classes + 1} rows.'
+            if classes
+            else ""
+        )
+        raise InputError(f"{name} gives NaN or infinite values before any training.{hint}")

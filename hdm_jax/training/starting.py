@@ -14,9 +14,11 @@ from hdm_jax import checkpoints, devices
 from hdm_jax.config import changed_fields, flatten, image_shape, resolve
 from hdm_jax.config.images import READING_FIELDS
 from hdm_jax.config.networks import EXECUTION
+from hdm_jax.config.parts import IN_MEMORY
 from hdm_jax.errors import InputError
 from hdm_jax.model.params import ModelSpec, Weights
 from hdm_jax.model.storage import check_own_network, load
+from hdm_jax.progress import note
 from hdm_jax.spelling import spell
 from hdm_jax.training.optimisers import decay_start
 from hdm_jax.training.state import TrainState, init_state, shardings
@@ -77,7 +79,7 @@ def find_start(
     goes_back = is_new_course and decay_start(before) < latest < now.steps
     fork = checkpoints.kept_step(workdir) if goes_back else None
     step, _, trees = checkpoints.read_latest(workdir, lambda _: stored_trees(layout), at_most=fork)
-    logger.info(f"Resuming from step {step:,}{', before the rate decayed' if fork else ''}.")
+    note(logger, f"Resuming from step {step:,}{', before the rate decayed' if fork else ''}.")
     state = dataclasses.replace(layout, ema=trees["ema"], **trees["training"])
     return Start(state, fork, not fork and step > decay_start(before))
 
@@ -98,6 +100,8 @@ def _check_same_run(
     if stored.data_fingerprint != wanted.data_fingerprint:
         selection = [changes[name] for name in _SELECTION if name in changes]
         refused += selection or ["data.source: its images or labels have changed"]
+        if stored.config["data"]["source"] == IN_MEMORY:
+            refused.append(f"Its images were given as {spell('data')}.")
         if "colour_profiles" not in stored.config["data"]:  # Only the first release lacks it.
             refused += misreadings
     if refused:
@@ -106,7 +110,7 @@ def _check_same_run(
             f"Put them back to resume it, or choose another {spell('workdir')}."
         )
     if changes:
-        logger.info(f"Changed since the checkpoint:{_listed(list(changes.values()))}")
+        note(logger, f"Changed since the checkpoint:{_listed(list(changes.values()))}")
 
 
 def weights_to_tune(spec: ModelSpec) -> Weights:
@@ -122,7 +126,7 @@ def weights_to_tune(spec: ModelSpec) -> Weights:
             f"train.init_from={source} is a different network:{_listed(refused)}\n"
             "Put these back to fine-tune it."
         )
-    logger.info(f"Starting from the weights of {source}.")
+    note(logger, f"Starting from the weights of {source}.")
     weights = jax.device_get(devices.release(base.weights))
     if own:  # Where it keeps its classes is its own affair.
         checkpoints.check_fit(Path(source), weights, spec.weight_shapes)

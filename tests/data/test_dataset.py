@@ -2,6 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hdm_jax
@@ -104,3 +105,10 @@ def test_import_is_light():
     script = f"import sys, hdm_jax.data; print(sorted({heavy} & set(sys.modules)))"
     root = Path(hdm_jax.__file__).parent.parent
     assert subprocess.check_output([sys.executable, "-c", script], cwd=root).strip() == b"[]"
+
+
+def test_a_hot_pixel_that_blackens_the_rest_gets_a_warning(caplog):
+    images = np.random.default_rng(0).integers(0, 2048, (8, 8, 8), np.uint16)
+    images[0, 0, 0] = 65535
+    open_dataset(images, (8, 8, 1))
+    assert "7 of 8 sampled images are nearly black" in caplog.text

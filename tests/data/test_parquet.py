@@ -170,3 +170,12 @@ def test_a_name_that_is_neither_here_nor_on_the_hub(hub, read):
         read("my/photos")
     with pytest.raises(InputError, match="must be one of train, extra, test, validation"):
         read("me/pets", split="tset")
+
+
+def test_a_split_column_keeps_test_rows_out_of_training(make_folder, parquet_of, read):
+    split, label = ["test", "Train", "train", None], ["b", "b", "a", "a"]
+    folder = make_folder({"a.parquet": parquet_of([1, 2, 3, 4], label=label, split=split)})
+    assert read(folder) == [(2, "b"), (3, "a"), (4, "a")]
+    assert read(folder, split="test") == [(1, "b")]
+    unlabelled = (open_dataset(folder, (4, 4, 1), split=s, labels_from="none") for s in split[:2])
+    assert len({dataset.fingerprint for dataset in unlabelled}) == 2

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from support import ROOT, flat, tiny_config
+from support import ROOT, flat, random_params, tiny_config
 
+import hdm_jax
 from hdm_jax import cli, finetune_config, load
 from hdm_jax.config import changed_fields, flatten, resolve
+from hdm_jax.model.params import ModelSpec
 
 PIPELINE = ROOT / "tests" / "checkpoints" / "pipelines" / "modern"
 
@@ -38,3 +40,13 @@ def test_a_run_of_ours_can_be_the_start(trained):
 def test_a_missing_model_is_named(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"no checkpoint in .*digts\. Set source to"):
         finetune_config(tmp_path / "digts")
+
+
+def test_heat_steps_alone_adds_heat_to_a_run_that_had_no_K(tmp_path):
+    config = tiny_config()
+    config.heat.K = 0.0
+    hdm_jax.export(random_params(config), tmp_path / "ddpm.npz")
+    tuned = hdm_jax.finetune_config(tmp_path / "ddpm.npz")
+    assert ModelSpec(resolve(tuned)).process.gain == 1
+    tuned.heat.steps = 1
+    assert ModelSpec(resolve(tuned)).process.gain > 2

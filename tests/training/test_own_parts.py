@@ -123,6 +123,27 @@ class Normed(nn.Module):
         return nn.BatchNorm(not train)(x)
 
 
+class RowShort(nn.Module):
+    @nn.compact
+    def __call__(self, x, n, labels=None, train=False):
+        return x + nn.Embed(3, 1)(labels)[:, None, None]
+
+
+class Activated(Pixelwise):
+    activation: object = nn.gelu
+
+
+def test_a_networks_name_covers_its_functions_and_fixed_arrays():
+    def with_features(value):
+        module = NnxPixelwise()
+        module.features = nnx.Variable(jnp.full(4, value))
+        return module
+
+    modules = Activated(), Activated(activation=nn.tanh), with_features(1.0), with_features(2.0)
+    names = [hdm_jax.networks.as_network(module).name for module in (*modules, with_features(2.0))]
+    assert len(set(names)) == 4 and names[3] == names[4]
+
+
 class Widening(nn.Module):
     @nn.compact
     def __call__(self, x, n, labels=None, train=False):
@@ -136,6 +157,10 @@ class Widening(nn.Module):
         ({"network": nn.Dense(1)}, r"takes \(x, n, labels=None, train=False\)"),
         ({"network": Normed()}, "batch_stats"),
         ({"network": Widening()}, r"\(2, 8, 8, 1\); got \(2, 8, 8, 2\)"),
+        ({"network": lambda x, n, labels=None, train=False: x}, "Flax module.*got function"),
+        ({"network": RowShort()}, "an embedding needs 4 rows"),
+        ({"network": nnx.eval_shape(NnxPixelwise)}, "without nnx.eval_shape"),
+        ({"optimiser": optax.adam}, "an optax transformation"),
         ({"optimiser": "lamb"}, "an optax transformation"),
         ({"callback": lambda step: None}, r"function of \(step, metrics, params\)"),
     ],

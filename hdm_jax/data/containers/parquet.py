@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from hdm_jax.data import labels as labelling
+from hdm_jax.data import splits
 from hdm_jax.data.faults import BadImageError, damaged, format_library, may_be_temporary, unusable
 from hdm_jax.data.records import Records
 from hdm_jax.data.request import Request
@@ -36,10 +37,14 @@ class ParquetImages(Records):
         with _opened(paths[0]) as first:
             schema = first.schema_arrow
         image_column, label_column, names = _columns(schema, origin, request)
-        self._copies, self._ends, cells = [], [], []
+        split_column = labelling.usual_column(splits.COLUMNS, schema.names)
+        self._copies, self._ends, cells, split_cells = [], [], [], []
         for path in progress_bar(iterable=paths, desc="Unpacking", delay=2, leave=False):
             with _opened(path) as file:
-                if not {image_column, label_column} <= {*file.schema_arrow.names, None}:
+                if not {image_column, label_column, split_column} <= {
+                    *file.schema_arrow.names,
+                    None,
+                }:
                     raise unusable(f"{path} has other columns than {paths[0]}. Give just one.")
                 check_members(file.metadata.num_rows, path)
                 copy = unpacked(path, image_column, lambda to: _copy(file, image_column, to))
@@ -47,14 +52,21 @@ class ParquetImages(Records):
                 self._ends.append(_read_ends(copy, file.metadata.num_rows))
                 if label_column:
                     cells += file.read([label_column], use_threads=False)[0].to_pylist()
+                if split_column:
+                    split_cells += file.read([split_column], use_threads=False)[0].to_pylist()
         self._starts = [0, *itertools.accumulate(map(len, self._ends))]
         self._rows = np.arange(self._starts[-1])
         if not len(self):
             raise unusable(f"{origin} has no rows. Fetch it again.")
+        if row_splits := splits.of_cells(split_cells):
+            chosen = splits.choose(row_splits, origin, request)
+            self._rows = np.flatnonzero(np.isin(row_splits, chosen))
+            cells = cells and [cells[row] for row in self._rows]
         self._keep_labelled(cells, names, f"the column {label_column} of {origin}", request)
         listing = [np.concatenate([np.diff(ends, prepend=0) for ends in self._ends]).tobytes()]
+        listing.append(self._rows.astype(END).tobytes())
         if self.labels is not None:
-            listing += [self._rows.astype(END).tobytes(), self.labels.astype("<i4").tobytes()]
+            listing.append(self.labels.astype("<i4").tobytes())
         total_bytes = sum(int(ends[-1]) for ends in self._ends if len(ends))
         self._settle(origin, request, [*listing, *self.class_names], total_bytes)
 
@@ -87,9 +99,10 @@ class ParquetImages(Records):
         else:
             labels, names = labelling.from_cells(cells, origin)
         if not labelling.are_secret(labels):
-            self._rows = labelling.labelled_rows(labels, self.name, origin, request)
+            labelled = labelling.labelled_rows(labels, self.name, origin, request)
+            self._rows = self._rows[labelled]
             self.labels, self.class_names = labelling.numbered(
-                labels[self._rows], len(self), origin, names
+                labels[labelled], len(self), origin, names
             )
 
 
