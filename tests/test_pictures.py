@@ -3,6 +3,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 import hdm_jax
+from hdm_jax.errors import InputError
 from hdm_jax.pictures import save_image
 
 # Frame f of image i is a flat grey of 10 f + i.
