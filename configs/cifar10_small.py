@@ -12,4 +12,5 @@ def get_config() -> ConfigDict:
     config.train.update(steps=4600, batch_size=32, noise_mean=-0.3, noise_spread=1.2)
     config.train.update(learning_rate=3e-3, weight_decay=0.03, warmup_steps=60)
     config.train.update(validate_every=1000, checkpoint_every=500, grid_images=100)
+    config.sample.update(guidance=4.0, guidance_interval=(0, 3), emphasis=1.2)
     return config

@@ -52,6 +52,7 @@ def test_the_wheel_trains_and_samples_outside_the_checkout(site, tmp_path):
     assert {path.relative_to(site) for path in site.rglob("*.py")} == modules
     assert (site / "hdm_jax" / "py.typed").exists()
     assert (site / "hdm_jax" / "bundled" / "fashion_mnist.npz").stat().st_size <= 5_000_000
+    assert (site / "hdm_jax" / "bundled" / "cifar10.npz").stat().st_size <= 12_000_000
 
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     small = ["train.steps=2", "train.sample_every=0", "model.channels=8", "model.multipliers=1"]

@@ -13,8 +13,19 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_it_was_trained_with_the_shipped_config():
-    assert load("fashion_mnist").config == resolve(load_config("fashion_mnist"))
+@pytest.mark.parametrize(
+    ("name", "config"), [("fashion_mnist", "fashion_mnist"), ("cifar10", "cifar10_small")]
+)
+def test_it_was_trained_with_the_shipped_config(name, config):
+    assert load(name).config == resolve(load_config(config))
+
+
+@pytest.mark.usefixtures("optimised")
+def test_ships_are_bluer_than_frogs():
+    labels = ["ship"] * 4 + ["frog"] * 4
+    images = np.asarray(sample(load("cifar10"), jax.random.key(0), labels=labels, steps=6))
+    blueness = (images[..., 2] - images[..., 0]).mean(axis=(1, 2))
+    assert blueness[:4].mean() > blueness[4:].mean() + 0.05
 
 
 @pytest.mark.usefixtures("optimised")
