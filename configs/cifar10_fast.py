@@ -15,5 +15,5 @@ def get_config() -> ConfigDict:
     config.train.update(optimiser="muon", learning_rate=4e-3, beta2=0.99)
     config.train.update(warmup_steps=30, final_decay=0.6)
     config.train.update(validate_every=1000, checkpoint_every=1000, sample_every=0, grid_images=36)
-    config.sample.update(sampler="dpm++", steps=12, emphasis=1.5)
+    config.sample.update(sampler="unipc", steps=10, emphasis=1.5)
     return config

@@ -15,5 +15,5 @@ def get_config() -> ConfigDict:
     config.train.update(optimiser="muon", learning_rate=5e-4, beta2=0.99, weight_decay=0.03)
     config.train.update(warmup_steps=1000, final_decay=0.4)
     config.train.update(validate_every=2000, validation_images=512, grid_images=100)
-    config.sample.update(sampler="dpm++", steps=20, guidance=1.5)
+    config.sample.update(sampler="unipc", steps=20, guidance=1.5)
     return config

@@ -20,7 +20,7 @@ def workdir(args: argparse.Namespace) -> Path:
     if not args.config:
         raise InputError(
             "Give --workdir, the folder of a training run, or the run's --config. The bundled "
-            "model is --workdir=fashion_mnist."
+            "models are --workdir=cifar10 and --workdir=fashion_mnist."
         )
     config = local_path(args.config)
     # A run's own resolved config stands for that run.
