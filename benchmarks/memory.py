@@ -21,7 +21,7 @@ from hdm_jax import devices
 from hdm_jax.diffusion.spectrum import flat_spectrum
 from hdm_jax.errors import InputError
 from hdm_jax.model.params import ModelSpec
-from hdm_jax.networks import convolutions
+from hdm_jax.networks import cpu
 from hdm_jax.training import memory
 from hdm_jax.training.plans import Plan
 from hdm_jax.training.state import TrainState, state_layout
@@ -54,7 +54,7 @@ def spec_of(name: str) -> ModelSpec:
 
 def analysis(layout: TrainState, mesh: Mesh, plan: Plan) -> Any:
     """Even on a CPU, of the network as a GPU would get it."""
-    with mock.patch.object(convolutions, "suits_winograd", return_value=False):
+    with mock.patch.object(cpu, "in_use", return_value=False):
         lowered = memory.lowered_step(layout, mesh, plan)
     return lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else {}).memory_analysis()
 

@@ -26,7 +26,8 @@ HALVES = ("choosing", "reporting")
 class Judge:
     """Compares with one half of the held-out images. Settings are chosen on the other."""
 
-    def __init__(self, source: str, half: str = "reporting") -> None:
+    def __init__(self, source: str, half: str = "reporting", num: int = SAMPLES) -> None:
+        self.num = num
         self.network = hdm_jax.feature_network(FEATURES)
         held_out = hdm_jax.open_dataset(source, (32, 32, 3), held_out=2 * REAL, part="held_out")
         images, labels = map(np.stack, zip(*held_out, strict=True))
@@ -40,9 +41,9 @@ class Judge:
         return np.asarray(found.features(self.network, progress=False))
 
     def model(self, params: hdm_jax.Params, seed: int = 0, **options: Any) -> dict[str, float]:
-        labels = np.arange(SAMPLES) % len(params.class_names) if params.class_names else None
+        labels = np.arange(self.num) % len(params.class_names) if params.class_names else None
         key = jax.random.key(seed)
-        images = hdm_jax.sample(params, key, SAMPLES, labels=labels, progress=False, **options)
+        images = hdm_jax.sample(params, key, self.num, labels=labels, progress=False, **options)
         return self.scores(to_bytes(images), labels)
 
     def scores(self, images: np.ndarray, labels: np.ndarray | None = None) -> dict[str, float]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import hdm_jax
-from benchmarks.quality import Judge
+from benchmarks.quality import SAMPLES, Judge
 from hdm_jax.cli import runtime
 
 # A name → its config, and the fields that it changes.
@@ -30,10 +30,14 @@ ARMS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def measure(arm: str, seed: int, source: str, out: Path, judge: Judge) -> dict[str, Any]:
+def measure(
+    arm: str, seed: int, source: str, out: Path, steps: int, judge: Judge
+) -> dict[str, Any]:
     name, changes = ARMS[arm]
     config = hdm_jax.load_config(name)
     config.update_from_flattened_dict({"seed": seed, "data.source": source, **changes})
+    if steps:
+        config.train.steps = steps
     # Arms that only sample differently share a run.
     run = name if all(field.startswith("sample.") for field in changes) else arm
     start = time.process_time()
@@ -48,14 +52,18 @@ def main() -> None:
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--out", type=Path, default=Path("runs/recipe"))
+    parser.add_argument("--steps", type=int, default=0, help="instead of each config's own")
+    parser.add_argument("--num", type=int, default=SAMPLES, help="samples to score")
     args = parser.parse_args()
     hdm_jax.tune_cpu()
     runtime.cache_compilations()
-    judge = Judge(args.source)
+    judge = Judge(args.source, num=args.num)
     for seed, arm in itertools.product(args.seeds, args.arms):
         path = args.out / f"{arm}_{seed}.json"
         if not path.exists():
-            path.write_text(json.dumps(measure(arm, seed, args.source, args.out, judge)))
+            path.write_text(
+                json.dumps(measure(arm, seed, args.source, args.out, args.steps, judge))
+            )
         print(path.read_text(), flush=True)
 
 

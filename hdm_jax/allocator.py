@@ -7,6 +7,7 @@ back to the system, which must then clear and map every page of it again.
 import contextlib
 import ctypes
 import functools
+import mmap
 import os
 import platform
 import threading
@@ -19,6 +20,7 @@ TRIM_THRESHOLD, TOP_PAD, MMAP_MAX, ARENA_MAX = -1, -2, -4, -8
 # Only the main arena can hold large blocks, and a threshold of -1 never trims it.
 KEEPING = {ARENA_MAX: 1, MMAP_MAX: 0, TOP_PAD: 2**28, TRIM_THRESHOLD: -1}
 RETURNING = {MMAP_MAX: 2**16, TOP_PAD: 2**17, TRIM_THRESHOLD: 2**17}
+HUGE_HEAP = 2**31
 LEAST_SPARE = 2 * 2**30
 SECONDS_BETWEEN_LOOKS = 0.5
 
@@ -31,6 +33,7 @@ def keep_freed_memory() -> None:
     )
     if platform.libc_ver()[0] == "glibc" and not is_tuned and has_memory_to_spare():
         _set(KEEPING)
+        _use_huge_pages()
         threading.Thread(target=_return_when_short, name="hdm-jax-memory", daemon=True).start()
 
 
@@ -50,6 +53,15 @@ def _return_when_short() -> None:
         time.sleep(SECONDS_BETWEEN_LOOKS)
     _set(RETURNING)
     ctypes.CDLL(None).malloc_trim(0)
+
+
+def _use_huge_pages() -> None:
+    """Many systems give them only on request. Until it is used, this heap is only addresses."""
+    libc, size = ctypes.CDLL(None), ctypes.c_size_t(HUGE_HEAP)
+    libc.malloc.restype = ctypes.c_void_p
+    if start := libc.malloc(size):
+        libc.madvise(ctypes.c_void_p(start - start % mmap.PAGESIZE), size, mmap.MADV_HUGEPAGE)
+        libc.free(ctypes.c_void_p(start))
 
 
 def _set(parameters: dict[int, int]) -> None:

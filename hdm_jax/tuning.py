@@ -9,6 +9,13 @@ import jax
 from hdm_jax.allocator import keep_freed_memory
 from hdm_jax.devices import has_gpu_driver, usable_cores
 
+COMPILER_OPTIONS: dict[str, str | int] = {
+    # That pass drops the barriers of `networks.cpu`, and those that let `remat` save memory.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    # LLVM's higher levels take longer, and the steps are no faster for them.
+    "xla_backend_optimization_level": 1,
+}
+
 
 def tune_cpu() -> None:
     """Sets up this process to train and sample faster on a CPU, as the command line does.
@@ -33,13 +40,17 @@ def tune_cpu() -> None:
     # By default XLA aborts when one CPU device waits 40 s for another, as after Ctrl-Z. An
     # older XLA has no flags for that, and aborts at a flag that it does not know.
     if "xla_cpu_collective" not in flags and jax.__version_info__ >= (0, 8, 1):
-        patience = " ".join(
-            f"--xla_cpu_collective_call_{action}_timeout_seconds=604800"
-            for action in ("warn_stuck", "terminate")
-        )
-        os.environ["XLA_FLAGS"] = f"{flags} {patience}".strip()
+        for action in ("warn_stuck", "terminate"):
+            _default_flag(f"xla_cpu_collective_call_{action}_timeout_seconds", 604800)
     if _will_use_cpu():
+        for name, value in COMPILER_OPTIONS.items():
+            _default_flag(name, value)
         keep_freed_memory()
+
+
+def _default_flag(name: str, value: object) -> None:
+    if name not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} --{name}={value}".strip()
 
 
 def _will_use_cpu() -> bool:

@@ -72,7 +72,8 @@ def names(args: argparse.Namespace) -> list[str]:
 
 
 def _split_overrides(argv: Sequence[str]) -> tuple[list[str], list[tuple[str, str]]]:
-    rest, overrides, words = [], [], list(argv)
+    rest: list[str] = []
+    overrides, words = [], list(argv)
     while words:
         word = words.pop(0)
         if pair := re.fullmatch(r"(--\w+_range)=\(?([^,]+), ?([^,)]+)\)?", word):

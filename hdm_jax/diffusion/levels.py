@@ -29,7 +29,7 @@ def uniform(process: HeatProcess, key: jax.Array, place: Place) -> jax.Array:
     return jax.random.randint(key, (1,), 1, process.num_steps + 1)
 
 
-def log_normal(mean: float, spread: float) -> Levels:
+def log_normal(mean: ArrayLike, spread: float) -> Levels:
     """ln σ ~ N(`mean`, `spread`²), with each row of the batch in a stratum of its own."""
 
     def draw(process: HeatProcess, key: jax.Array, place: Place) -> jax.Array:
@@ -50,7 +50,7 @@ def nearest_step(process: HeatProcess, log_sigma: jax.Array) -> jax.Array:
 
 
 # Each is made from the mean and the spread of ln σ.
-LEVELS: dict[str, Callable[[float, float], Levels]] = {
+LEVELS: dict[str, Callable[[ArrayLike, float], Levels]] = {
     "uniform": lambda *_: uniform,
     "lognormal": log_normal,
 }

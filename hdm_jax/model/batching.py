@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from hdm_jax import devices
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.errors import InputError, check_integer
-from hdm_jax.model.params import Params
+from hdm_jax.model.params import Params, Variant
 from hdm_jax.progress import progress_bar
 
 MAX_IMAGES = 2**31 - 1
@@ -55,7 +55,8 @@ def in_batches(
     )
 
     def batches() -> Iterator[np.ndarray]:
-        shared = devices.place((params, key, guidance), devices.replicated(mesh))
+        generic, variant = Params(params.weights, params.spec.generic), params.spec.variant
+        shared = devices.place((variant, generic, key, guidance), devices.replicated(mesh))
         show = num > size if progress is None else progress
         with progress_bar(show, total=num, desc="Sampling", unit="image") as bar:
             for start in range(0, num, size):
@@ -87,7 +88,10 @@ def _layout(params: Params, num: int, batch_size: int | None) -> tuple[int, Mesh
 
 @functools.cache
 def _compiled(draw: Draw, mesh: Mesh) -> Draw:
-    return jax.jit(draw, static_argnums=0, out_shardings=devices.replicated(mesh))
+    def draw_variant(settings: Hashable, variant: Variant, params: Params, *rest: Any) -> jax.Array:
+        return draw(settings, Params(params.weights, params.spec.given(variant)), *rest)
+
+    return jax.jit(draw_variant, static_argnums=0, out_shardings=devices.replicated(mesh))
 
 
 def typed_key(key: Any) -> jax.Array:

@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from ml_collections import FrozenConfigDict
 
-from hdm_jax.config import image_shape
+from hdm_jax.config import default_config, image_shape, replaced
 from hdm_jax.config.parts import CUSTOM
-from hdm_jax.diffusion.operator import heat_operator, random_operator
+from hdm_jax.diffusion.levels import default_mean
+from hdm_jax.diffusion.operator import HeatOperator, heat_operator, random_operator
 from hdm_jax.diffusion.preconditioning import MEASURED, PRECONDITIONINGS, Preconditioning
 from hdm_jax.diffusion.preconditioning.wiener import Wiener
 from hdm_jax.diffusion.process import HeatProcess, heat_process
@@ -22,6 +25,14 @@ from hdm_jax.spelling import spell
 Weights = dict[str, Any]
 
 
+class Variant(NamedTuple):
+    """What differs between the arms of a study. Passed as an argument, it compiles nothing."""
+
+    H: HeatOperator
+    seed: ArrayLike
+    noise_mean: ArrayLike
+
+
 @dataclasses.dataclass(frozen=True)
 class ModelSpec:
     """A resolved config, and the network and process that it describes.
@@ -29,12 +40,14 @@ class ModelSpec:
     Attributes:
       spectrum: Of the training images, if the run measured it.
       own_network: The user's, in place of the one that the config describes.
+      traced: Inside `jit`, what stands in for the config's heat, seed and mean noise level.
     """
 
     config: FrozenConfigDict = dataclasses.field(repr=False)
     class_names: tuple[str, ...] = ()
     spectrum: Spectrum | None = dataclasses.field(default=None, repr=False)
     own_network: Network | None = dataclasses.field(default=None, repr=False)
+    traced: Variant | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def image_shape(self) -> tuple[int, int, int]:
@@ -62,7 +75,25 @@ class ModelSpec:
         if heat.random_basis:
             op = random_operator(op, self.config.seed)
         betas = (noise.beta_start, noise.beta_end, noise.schedule)
-        return heat_process(op, noise.num_steps, heat.steps, heat.max_gain, *betas)
+        process = heat_process(op, noise.num_steps, heat.steps, heat.max_gain, *betas)
+        return dataclasses.replace(process, H=self.traced.H) if self.traced else process
+
+    @functools.cached_property
+    def variant(self) -> Variant:
+        mean = self.config.train.noise_mean
+        mean = default_mean(self.image_shape) if mean is None else mean
+        return self.traced or Variant(self.process.H, np.uint32(self.config.seed), np.float64(mean))
+
+    @functools.cached_property
+    def generic(self) -> "ModelSpec":
+        """The same spec for every `variant`, by which `jit` finds what it has compiled."""
+        blank = {f"heat.{name}": value for name, value in default_config().heat.items()}
+        config = replaced(self.config, blank | {"seed": 0, "train.noise_mean": None})
+        return dataclasses.replace(self, config=config)
+
+    def given(self, variant: Variant | None) -> "ModelSpec":
+        """`spec.generic.given(spec.variant)` computes what `spec` does."""
+        return dataclasses.replace(self, traced=variant) if variant else self
 
     @property
     def preconditioning(self) -> Preconditioning:

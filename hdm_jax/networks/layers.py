@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from hdm_jax.networks import cpu
 from hdm_jax.networks.convolutions import Conv
 from hdm_jax.networks.norm import EPSILON, GroupNorm
 
 glorot = nn.initializers.glorot_uniform()
 # A block's last layer starts at zero, so that the block starts as the identity.
 zeros = nn.initializers.zeros
-Dense = functools.partial(nn.Dense, kernel_init=glorot)
+Dense = functools.partial(nn.Dense, kernel_init=glorot, dot_general=cpu.apart(jax.lax.dot_general))
 
 
 def step_embedding(n: jax.Array, features: int, shift: int = 1) -> jax.Array:
@@ -46,6 +47,8 @@ def embed_context(
 
 
 def attend(query: jax.Array, key: jax.Array, value: jax.Array, cudnn: bool) -> jax.Array:
+    if cpu.in_use() and not cudnn:
+        return cpu.attend(query, key, value)
     return jax.nn.dot_product_attention(
         query, key, value, implementation="cudnn" if cudnn else None
     )

@@ -16,7 +16,7 @@ from hdm_jax import checkpoints, devices
 from hdm_jax.config.parts import Parts, given_parts
 from hdm_jax.data import Dataset, batches
 from hdm_jax.files import local_path
-from hdm_jax.model.params import Params
+from hdm_jax.model.params import ModelSpec, Params
 from hdm_jax.model.sampling import sample
 from hdm_jax.model.storage import described
 from hdm_jax.pictures import image_grid
@@ -29,7 +29,7 @@ from hdm_jax.training.monitor import Monitor
 from hdm_jax.training.optimisers import decay_start
 from hdm_jax.training.setup import prepare_run
 from hdm_jax.training.starting import find_start, stored_description, stored_trees
-from hdm_jax.training.state import TrainState, state_layout
+from hdm_jax.training.state import made_generic, state_layout
 from hdm_jax.training.step import compile_step
 from hdm_jax.training.validation import Validator
 
@@ -88,6 +88,7 @@ def train(
         note(logger, f"Data: {dataset.summary}.")
         layout = state_layout(spec, mesh, optimiser)
         state, fork, has_decayed = find_start(workdir, layout, description, dataset.misreadings)
+        state, layout = made_generic(state, mesh), made_generic(layout, mesh)
         step = int(state.step)
         plan = plan_step(layout, mesh) if step < settings.steps else None
         if plan:
@@ -104,9 +105,12 @@ def train(
         if decay_start(settings) <= step < settings.steps and step and not has_decayed:
             saver.save(step, stored_trees(state), keep=True)  # A shortened run decays from here.
         log = opened(RunLog(workdir, spec.config, step)) if devices.is_first_host() else None
-        stream = opened(_batches(state, dataset, mesh))
+        stream = opened(_batches(spec, step, dataset, mesh))
         monitor = opened(Monitor(step, max(step, settings.steps), settings.batch_size))
         update = compile_step(layout, mesh, plan)
+
+        def model() -> Params:
+            return Params(state.ema, spec)
 
         finished = step >= settings.steps
         while not finished:
@@ -126,9 +130,9 @@ def train(
             metrics = monitor.averages()  # Raises unless every step so far was finite.
             try:
                 if validator and validating and not stop_signal:
-                    metrics |= validator.losses(step, state.params)
+                    metrics |= validator.losses(step, model())
                 if callbacks:  # They get a copy, since the next step overwrites the state.
-                    asked = call(callbacks, step, metrics, devices.release(state.params))
+                    asked = call(callbacks, step, metrics, devices.release(model()))
                     finished |= bool(devices.from_every_host(asked).any())
             except Exception:
                 # The other hosts would not know to join in a save.
@@ -140,7 +144,7 @@ def train(
                 if saving or finished:
                     saver.save(step, stored_trees(state), keep=is_fork)
             if drawing:
-                _draw_grid(state, log)
+                _draw_grid(model(), step, log)
             if log and (saving or drawing or validating):
                 log.plot_loss()
             if stop_signal:
@@ -150,26 +154,28 @@ def train(
         # Also reached by a finished run that was killed before its last pictures.
         is_missing = devices.from_every_host(not grid_path(workdir, step).exists())[0]
         if settings.sample_every and is_missing:
-            _draw_grid(state, log)
+            _draw_grid(model(), step, log)
         if log:
             log.plot_loss()
     # A signal during the last writes must still stop a caller that has more to train.
     if stop_signal := stop.received():
         raise Interrupted(stop_signal, step)
-    return devices.release(state.params)
+    return devices.release(model())
 
 
 def _due(step: int, every: int) -> bool:
     return every > 0 and step % every == 0
 
 
-def _batches(state: TrainState, dataset: Dataset, mesh: Mesh) -> Iterator[dict[str, jax.Array]]:
-    config = state.spec.config
+def _batches(
+    spec: ModelSpec, step: int, dataset: Dataset, mesh: Mesh
+) -> Iterator[dict[str, jax.Array]]:
+    config = spec.config
     stream = batches(
         dataset,
         config.train.batch_size,
         seed=config.seed,
-        start_step=int(state.step),
+        start_step=step,
         flip=config.data.flip,
         host_index=jax.process_index(),
         host_count=jax.process_count(),
@@ -179,11 +185,11 @@ def _batches(state: TrainState, dataset: Dataset, mesh: Mesh) -> Iterator[dict[s
             yield devices.global_batch(batch, mesh)
 
 
-def _draw_grid(state: TrainState, log: RunLog | None) -> None:
+def _draw_grid(params: Params, step: int, log: RunLog | None) -> None:
     """The same noise every time, so that successive grids show what training changed."""
-    config, classes = state.spec.config, len(state.spec.class_names)
+    config, classes = params.config, len(params.class_names)
     count = config.train.grid_images
     labels = np.arange(count) * classes // count if classes else None
-    images = sample(state.params, jax.random.key(config.seed), count, labels=labels, progress=False)
+    images = sample(params, jax.random.key(config.seed), count, labels=labels, progress=False)
     if log:
-        log.grid(int(state.step), image_grid(images))
+        log.grid(step, image_grid(images))

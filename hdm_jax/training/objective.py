@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from hdm_jax.diffusion.levels import LEVELS, Levels, Place, default_mean
+from hdm_jax.diffusion.levels import LEVELS, Levels, Place
 from hdm_jax.diffusion.losses import LOSSES
 from hdm_jax.diffusion.process import diffuse
 from hdm_jax.model.params import ModelSpec, Weights
@@ -34,5 +34,4 @@ def image_loss(
 
 def noise_levels(spec: ModelSpec) -> Levels:
     train = spec.config.train
-    mean = default_mean(spec.image_shape) if train.noise_mean is None else train.noise_mean
-    return LEVELS[train.noise_levels](mean, train.noise_spread)
+    return LEVELS[train.noise_levels](spec.variant.noise_mean, train.noise_spread)

@@ -16,7 +16,7 @@ from hdm_jax.config.images import READING_FIELDS
 from hdm_jax.config.networks import EXECUTION
 from hdm_jax.config.parts import IN_MEMORY
 from hdm_jax.errors import InputError
-from hdm_jax.model.params import ModelSpec, Weights
+from hdm_jax.model.params import ModelSpec, Variant, Weights
 from hdm_jax.model.storage import check_own_network, load
 from hdm_jax.progress import note
 from hdm_jax.spelling import spell
@@ -69,8 +69,10 @@ def find_start(
     spec = layout.spec
     if not checkpoints.saved_steps(workdir):
         weights = weights_to_tune(spec) if spec.config.train.init_from else None
-        start = jax.jit(init_state, static_argnums=(0, 2), out_shardings=shardings(layout))
-        return Start(start(spec, weights, layout.own_optimiser))
+        generic = dataclasses.replace(layout, spec=spec.generic)
+        start = jax.jit(_first_state, static_argnums=(0, 3), out_shardings=shardings(generic))
+        state = start(spec.generic, spec.variant, weights, layout.own_optimiser)
+        return Start(dataclasses.replace(state, spec=spec))
 
     latest, stored, _ = checkpoints.read_latest(workdir, lambda _: {})
     _check_same_run(workdir, stored, description, misreadings)
@@ -82,6 +84,10 @@ def find_start(
     note(logger, f"Resuming from step {step:,}{', before the rate decayed' if fork else ''}.")
     state = dataclasses.replace(layout, ema=trees["ema"], **trees["training"])
     return Start(state, fork, not fork and step > decay_start(before))
+
+
+def _first_state(spec: ModelSpec, variant: Variant, *given: Any) -> TrainState:
+    return dataclasses.replace(init_state(spec.given(variant), *given), spec=spec)
 
 
 def _check_same_run(

@@ -44,14 +44,14 @@ def train_step(
     A `plan` takes the place of `train.accumulate` and `model.remat`. Given the `mesh` that the
     batch is split over, the devices communicate once, however many passes they make.
     """
-    spec, config, size = state.spec, state.spec.config, len(batch["image"])
+    spec, config, size = state.spec.given(state.variant), state.spec.config, len(batch["image"])
     plan = plan or Plan(config.train.accumulate, config.model.remat is True)
     if plan.remat != (config.model.remat is True):
         spec = dataclasses.replace(spec, config=replaced(config, {"model.remat": plan.remat}))
     first = 0 if axis_name is None else jax.lax.axis_index(axis_name) * size
     total = size if axis_name is None else jax.lax.psum(size, axis_name)
     places = first + jnp.arange(size)
-    keys = image_keys(jax.random.fold_in(jax.random.key(config.seed), state.step), places)
+    keys = image_keys(jax.random.fold_in(jax.random.key(spec.variant.seed), state.step), places)
 
     def row_loss(weights: Weights, row: Any) -> jax.Array:
         example, key, place = row

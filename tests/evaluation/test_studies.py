@@ -3,6 +3,7 @@ import json
 import re
 import shutil
 
+import jax
 import numpy as np
 import pytest
 from support import tiny_config
@@ -104,3 +105,18 @@ def test_a_study_does_not_write_among_other_files(tmp_path):
     (tmp_path / "notes.txt").touch()
     with pytest.raises(InputError, match="holds files, and no study"):
         run_study("reconstruction", study_config(), tmp_path)
+
+
+def test_new_heat_and_seeds_compile_nothing(tiny_dinov2, tmp_path, caplog):
+    def compiled(heat, seeds):
+        cells = [Cell("drawn", 1, heat, steps=2), Cell("kept", 1, heat, steps=2, strength=0.5)]
+        caplog.clear()
+        with jax.log_compiles():
+            options = {"seeds": seeds, "features": tiny_dinov2, "num": 8}
+            run_study(Study("mine", "x", cells), config, tmp_path, **options)
+        return [record.message[:60] for record in caplog.records if "Compiling" in record.message]
+
+    config = study_config(validate_every=2, validation_images=8, learning_rate=0.0123)
+    assert compiled({"K": 0.05}, seeds=1)
+    assert compiled({"K": 0.0}, seeds=1) == []
+    assert compiled({"steps": -1.5, "theta": 1.0, "boundary": "dirichlet"}, seeds=2) == []

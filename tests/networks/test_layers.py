@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from support import flat, random_weights
 
+from hdm_jax.networks import cpu
 from hdm_jax.networks.convolutions import Conv, upsample_convolve, winograd_convolve
 from hdm_jax.networks.norm import GroupNorm
 
@@ -46,6 +47,17 @@ def test_accelerators_get_one_plain_convolution(monkeypatch, backend, convolutio
     layer, x = Conv(128, jnp.float32, nn.initializers.zeros), jnp.zeros((1, 32, 32, 128))
     program = jax.make_jaxpr(layer.init_with_output)(jax.random.key(0), x)
     assert str(program).count("conv_general_dilated") == convolutions
+    assert ("optimization_barrier" in str(program)) == (backend == "cpu")
+
+
+def test_attention_on_a_cpu_equals_jaxs():
+    inputs = np.random.default_rng(0).normal(0, 3, (3, 2, 6, 2, 4)).astype(np.float32)
+    assert_same_value_and_gradients(cpu.attend, jax.nn.dot_product_attention, *inputs)
+
+
+def test_a_tuned_cpu_keeps_the_barriers():
+    gradient = jax.jit(jax.grad(lambda k, x: cpu.apart(jnp.matmul)(jnp.sin(x), k).var()))
+    assert "opt-barrier" in gradient.lower(np.ones((4, 4)), np.ones((8, 4))).compile().as_text()
 
 
 def test_group_norm_equals_flaxs():

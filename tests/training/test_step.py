@@ -11,7 +11,7 @@ from hdm_jax import devices, sample
 from hdm_jax.config import resolve
 from hdm_jax.training import init_state, train_step
 from hdm_jax.training.plans import Plan, fit_to_devices
-from hdm_jax.training.state import make_optimiser, shardings, state_layout
+from hdm_jax.training.state import made_generic, make_optimiser, shardings, state_layout
 from hdm_jax.training.step import compile_step
 
 RANDOM = np.random.default_rng(0)
@@ -174,3 +174,13 @@ def test_steps_lower_for_accelerators(platform, dtype):
         assert not any("bf16" in line for line in heat)
         convolutions = [line for line in lines if "stablehlo.convolution" in line]
         assert {"bf16" in line for line in convolutions} == {dtype == "bfloat16"}
+
+
+def test_a_generic_state_takes_the_same_step():
+    config = tiny_config(noise_levels="lognormal", noise_mean=0.5)
+    config.update({"seed": 7, "heat": {"K": 0.05, "steps": 2.0, "boundary": "dirichlet"}})
+    config.diffusion.preconditioning = "edm"
+    state, step = new_state(config), jax.jit(train_step)
+    generic, metrics = step(made_generic(state, devices.make_mesh(1)), BATCH)
+    assert generic.spec != state.spec
+    assert_same_update((generic, metrics), step(state, BATCH))
