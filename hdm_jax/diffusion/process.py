@@ -40,8 +40,8 @@ class HeatProcess:
 
     @property
     def gain(self) -> Table:
-        """The largest eigenvalue of H⁻ᴺ: how much the finest detail of the noise is amplified."""
-        return jnp.exp(-self.num_steps * self.H.log_eigenvalues.min())
+        """The most that H⁻ᴺ amplifies the noise's detail, or Hᴺ the image's if heat is negative."""
+        return jnp.exp(self.num_steps * abs(self.H.log_eigenvalues).max())
 
     def level(self, n: ArrayLike) -> Level:
         return Level(jnp.asarray(self.log_alpha_bars)[n])
@@ -58,13 +58,14 @@ def heat_process(
 ) -> HeatProcess:
     """A diffusion of N = `num_steps` steps, which together apply A `heat_steps` times.
 
-    `heat_steps=0` is DDPM, and `heat_steps=num_steps` is the paper to the letter. `max_gain` floors
-    the eigenvalues of Hᴺ at its reciprocal. A gain above 10 warns, and one above 10⁴ is refused.
+    `heat_steps=0` is DDPM, and `heat_steps=num_steps` is the paper to the letter. Negative heat
+    sharpens, and so makes the noise redder. `max_gain` keeps the eigenvalues of Hᴺ between itself
+    and its reciprocal. A gain above 10 warns, and one above 10⁴ is refused.
 
     Args:
       op: A, from `heat_operator` or `random_operator`.
       num_steps: N, from 1 to 100,000.
-      heat_steps: T, at least 0.
+      heat_steps: T, of either sign.
       max_gain: At least 1, or None for no cap.
       beta_start: β₁, between 0 and 1.
       beta_end: The last β, from `beta_start` to below 1.
@@ -82,14 +83,14 @@ def heat_process(
     traced = is_traced(op, heat_steps, max_gain)
     xp = jnp if traced else np
     if not traced:
-        check_number("heat.steps", heat_steps, 0)
+        check_number("heat.steps", heat_steps, -math.inf, ends="()")
         if max_gain is not None:
             check_number("heat.max_gain", max_gain, 1)
     log_total = heat_steps * op.log_eigenvalues
     if max_gain is not None:
-        log_total = xp.maximum(log_total, -xp.log(max_gain))
+        log_total = xp.clip(log_total, -xp.log(max_gain), xp.log(max_gain))
     if not traced:
-        _check_gain(-float(log_total.min()), -float(op.log_eigenvalues.min()), heat_steps)
+        _check_gain(float(abs(log_total).max()), -float(op.log_eigenvalues.min()), heat_steps)
     H = dataclasses.replace(op, log_eigenvalues=log_total / num_steps)
     return HeatProcess(H, np.append(0.0, np.cumsum(np.log1p(-betas))))
 
@@ -208,9 +209,10 @@ def _check_gain(log_gain: float, log_gain_of_A: float, heat_steps: float) -> Non
         return
     gain = f"{math.exp(log_gain):,.0f}" if log_gain < 15 else f"10^{log_gain / math.log(10):.4g}"
     safe_steps = math.floor(100 * math.log(WARNING_GAIN) / log_gain_of_A) / 100
+    safe = f"-{safe_steps:g} or more" if heat_steps < 0 else f"{safe_steps:g} or less"
     cause = f"heat.steps={heat_steps:g} amplifies fine detail by a gain of {gain}"
     fix = (
-        f"For a gain of at most {WARNING_GAIN}, use heat.steps={safe_steps:g} or less, a smaller "
+        f"For a gain of at most {WARNING_GAIN}, use heat.steps={safe}, a smaller "
         f"heat.K, or heat.max_gain={WARNING_GAIN} or less."
     )
     if log_gain > math.log(REFUSED_GAIN) + 1e-9:

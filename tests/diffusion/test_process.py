@@ -139,6 +139,15 @@ def test_max_gain_floors_the_eigenvalues():
     assert process.gain == pytest.approx(4)
 
 
+def test_negative_heat_undoes_heat_and_has_the_same_limits():
+    hot, cold = (heat_process(OP, heat_steps=T) for T in (2, -2))
+    np.testing.assert_allclose(cold.H.log_eigenvalues, -hot.H.log_eigenvalues)
+    assert cold.gain == pytest.approx(hot.gain)
+    assert heat_process(OP, heat_steps=-1000, max_gain=4).gain == pytest.approx(4)
+    with pytest.raises(InputError, match=r"too large.*heat.steps=-2.87 or more"):
+        heat_process(OP, heat_steps=-1000)
+
+
 def test_gain_warns_above_10_and_is_refused_above_10_000():
     with pytest.warns(UserWarning, match="gain of 11"):
         heat_process(OP, heat_steps=3)
@@ -155,7 +164,13 @@ def test_steps_out_of_range_are_refused(n):
 
 @pytest.mark.parametrize(
     "bad",
-    [{"heat_steps": -1}, {"max_gain": 0.5}, {"num_steps": 0}, {"beta_end": 1}, {"schedule": "x"}],
+    [
+        {"heat_steps": -np.inf},
+        {"max_gain": 0.5},
+        {"num_steps": 0},
+        {"beta_end": 1},
+        {"schedule": "x"},
+    ],
 )
 def test_bad_processes_are_refused(bad):
     with pytest.raises(InputError, match=next(iter(bad)).replace("heat_", "heat.")):
