@@ -1,10 +1,12 @@
 """Runs the speed benchmarks, prints them as Markdown and plots them."""
 
 import argparse
+import importlib
 import json
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,32 +17,38 @@ from benchmarks.timing import Row, Table
 from hdm_jax.cli import runtime
 
 
-def _peer(rounds: int, dtype: str) -> Table:
+def _with_peer(module: str) -> Any:
     try:
-        from benchmarks import peer
+        return importlib.import_module(f"benchmarks.{module}").against_diffusers
     except ModuleNotFoundError as error:
         raise SystemExit(f"{error}. Install it with: pip install -e '.[benchmark]'") from None
-    return peer.against_diffusers(rounds, dtype)
 
 
 # Each measure, and its rounds. Launches come first, while this process holds no GPU.
 MEASURES: dict[str, tuple[Callable[[int], Table], int]] = {
     "launch": (startup.second_launch, 2),
+    "images": (startup.first_images, 3),
     "share": (heat.share, 2),
     "K": (heat.by_K, 7),
     "dense": (heat.against_dense, 9),
     "size": (heat.by_size, 9),
-    "float32": (lambda rounds: _peer(rounds, "float32"), 5),
-    "bfloat16": (lambda rounds: _peer(rounds, "bfloat16"), 2),
+    "float32": (lambda rounds: _with_peer("peer")(rounds, "float32"), 7),
+    "bfloat16": (lambda rounds: _with_peer("peer")(rounds, "bfloat16"), 5),
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=MEASURES, default=list(MEASURES))
+    parser.add_argument("--only", nargs="+", choices=[*MEASURES, "quality"])
+    parser.add_argument("--source", help="CIFAR-10's training images, for the measure `quality`")
     parser.add_argument("--rounds", type=int, help="instead of each measure's own number")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     args = parser.parse_args()
+    measures = dict(MEASURES)
+    if args.source:
+        measures["quality"] = (lambda _: _with_peer("time_to_quality")(args.source, args.out), 1)
+    elif "quality" in (args.only or ()):
+        parser.error("The measure `quality` needs --source.")
 
     # One GPU, shared with torch.
     os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
@@ -48,8 +56,8 @@ def main() -> None:
     runtime.tune_cpu()
     runtime.cache_compilations()
     args.out.mkdir(parents=True, exist_ok=True)
-    for name, (measure, rounds) in MEASURES.items():
-        if name in args.only:
+    for name, (measure, rounds) in measures.items():
+        if name in (args.only or measures):
             table = measure(args.rounds or rounds)
             (args.out / f"{name}.json").write_text(json.dumps(table))
             print(f"\n| {table.title} | Median | Range | |\n|---|---|---|---|")

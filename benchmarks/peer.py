@@ -1,17 +1,23 @@
 """Against diffusers: the same U-Net, precision, batch and steps. Needs the `[benchmark]` extra."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import diffusers
 import jax
+import numpy as np
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks import workloads
-from benchmarks.timing import Table, alternate, ratio_row
+from benchmarks.timing import Row, Table, alternate
 from hdm_jax.model.params import ModelSpec
 
 SAMPLING_STEPS = 5
+# Base channels and batch. Many CPUs must emulate bfloat16, which is slow.
+SIZES = {"float32": [(128, 8), (32, 32)], "bfloat16": [(128, 2)]}
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
@@ -22,21 +28,46 @@ def against_diffusers(rounds: int, dtype: str) -> Table:
     torch.backends.cudnn.benchmark = True
     torch.set_float32_matmul_precision("high" if DEVICE == "cuda" else "highest")
     rows = []
-    for channels, batch in [(128, 8), (32, 32)]:
-        if DEVICE == "cuda":
-            batch *= 16
-        elif dtype == "bfloat16":  # Many CPUs must emulate it, which is slow.
-            batch //= 4
+    for channels, batch in SIZES[dtype]:
+        batch = batch * 16 if DEVICE == "cuda" else batch
         spec = workloads.make_spec(
             "cifar10", model={"channels": channels, "dtype": dtype}, train={"batch_size": batch}
         )
-        for task, theirs, ours in [
-            ("Sampling", _sampling, lambda spec: workloads.sampling(spec, SAMPLING_STEPS)),
-            ("Training", _training, workloads.training),
+        for task, theirs, ours, passes in [
+            ("Sampling", _sampling, workloads.sampling(spec, SAMPLING_STEPS), SAMPLING_STEPS),
+            ("Training", _training, workloads.training(spec), 3),
         ]:
-            seconds = alternate({"diffusers": theirs(spec), "hdm-jax": ours(spec)}, rounds)
-            rows.append(ratio_row(f"{task}, {channels} channels, batch {batch}", seconds))
+            sides = {"eager": theirs(spec, False), **_compiled(theirs(spec, True)), "hdm-jax": ours}
+            seconds = alternate(sides, rounds)
+            label = f"{task}, {channels} channels, batch {batch}"
+            rows.append(_row(label, seconds, passes * _forward_flops(spec)))
     return Table(f"Speed-up over diffusers, {dtype}", "×", rows, target=1)
+
+
+def _compiled(run: Callable[[], Any]) -> dict[str, Callable[[], Any]]:
+    try:
+        run()
+    except torch._dynamo.exc.TorchDynamoException as error:
+        warnings.warn(f"torch.compile does not work here: {error}", stacklevel=1)
+        return {}
+    return {"compiled": run}
+
+
+def _row(label: str, seconds: dict[str, np.ndarray], flops: float) -> Row:
+    """Against the faster of the peer's variants."""
+    medians = {name: float(np.median(values)) for name, values in seconds.items()}
+    best = min(medians.keys() - {"hdm-jax"}, key=medians.__getitem__)
+    peak = workloads.product_peak()
+    note = ", ".join(f"{name} {s:.3g} s ({flops / s / peak:.0%})" for name, s in medians.items())
+    ratios = seconds[best] / seconds["hdm-jax"]
+    return Row(label, ratios.tolist(), f"{note} of {peak / 1e9:.0f} GFLOP/s")
+
+
+def _forward_flops(spec: ModelSpec) -> float:
+    """Of the plain network's products, so a shortcut counts as work done."""
+    with FlopCounterMode(display=False) as counter, sdpa_kernel(SDPBackend.MATH), torch.no_grad():
+        twin_network(spec)(_noise(spec), 1)
+    return float(counter.get_total_flops())
 
 
 def twin_network(spec: ModelSpec) -> Any:
@@ -66,9 +97,10 @@ def _noise(spec: ModelSpec) -> Any:
     return torch.randn(spec.config.train.batch_size, *spec.image_shape, device=DEVICE).movedim(3, 1)
 
 
-def _sampling(spec: ModelSpec) -> Callable[[], Any]:
+def _sampling(spec: ModelSpec, compiled: bool) -> Callable[[], Any]:
     dtype = getattr(torch, spec.config.model.dtype)
     network = torch.nn.Module.to(twin_network(spec), dtype).eval()
+    network = torch.compile(network, dynamic=False, disable=not compiled)
     scheduler = diffusers.DPMSolverMultistepScheduler()
 
     def run() -> Any:
@@ -82,9 +114,10 @@ def _sampling(spec: ModelSpec) -> Callable[[], Any]:
     return run
 
 
-def _training(spec: ModelSpec) -> Callable[[], Any]:
+def _training(spec: ModelSpec, compiled: bool) -> Callable[[], Any]:
     network, scheduler, images = twin_network(spec).train(), diffusers.DDPMScheduler(), _noise(spec)
     weights = list(network.parameters())
+    network = torch.compile(network, dynamic=False, disable=not compiled)
     average = [weight.detach().clone() for weight in weights]
     optimiser = torch.optim.Adam(weights, 2e-4, fused=True)
     update_average = torch.optim.swa_utils.get_ema_multi_avg_fn(0.9999)

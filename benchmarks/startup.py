@@ -1,4 +1,4 @@
-"""Time from launching the command to its first step, with an empty and a full compilation cache."""
+"""Time from launching Python to a first step or a first image."""
 
 import os
 import subprocess
@@ -9,9 +9,39 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import Table, ratio_row
+from benchmarks.timing import Row, Table, ratio_row
 
 CONFIGS = ("digits", "fashion_mnist")
+BUNDLED = ("fashion_mnist", "cifar10")
+FIRST_IMAGES = (
+    "import sys, jax, hdm_jax; hdm_jax.tune_cpu(); "
+    "hdm_jax.sample(hdm_jax.load(sys.argv[1]), jax.random.key(0)).block_until_ready()"
+)
+
+
+def first_images(rounds: int) -> Table:
+    rows = [
+        Row(name, [cold_seconds("-c", FIRST_IMAGES, name) for _ in range(rounds)])
+        for name in BUNDLED
+    ]
+    return Table("The first 16 images, with an empty cache", " s", rows, target=8)
+
+
+def cold_seconds(*arguments: str) -> float:
+    """How long Python runs with these arguments and an empty compilation cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        start = time.perf_counter()
+        command = [sys.executable, *arguments]
+        run = subprocess.run(command, env=_with_cache(cache), capture_output=True, text=True)
+        if run.returncode:
+            raise RuntimeError(run.stderr)
+        return time.perf_counter() - start
+
+
+def _with_cache(folder: str) -> dict[str, str]:
+    environment = os.environ | {"XDG_CACHE_HOME": folder}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    return environment
 
 
 def second_launch(rounds: int) -> Table:
@@ -28,8 +58,7 @@ def second_launch(rounds: int) -> Table:
 
 
 def _time_to_first_step(flags: list[str], cache: str) -> float:
-    environment = os.environ | {"XDG_CACHE_HOME": cache}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment = _with_cache(cache)
     with tempfile.TemporaryDirectory() as workdir:
         command = [sys.executable, "-m", "hdm_jax", *flags, "--config.train.log_every=1"]
         log, start = Path(workdir, "metrics.jsonl"), time.perf_counter()

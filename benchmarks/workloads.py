@@ -1,5 +1,7 @@
 """The product's own sampling and training steps, on random weights and images."""
 
+import functools
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -46,6 +48,15 @@ def training(spec: ModelSpec) -> Callable[[], Any]:
         return state
 
     return run
+
+
+@functools.cache
+def product_peak() -> float:
+    """FLOP/s of a large float32 matrix product, at the best of 20 tries."""
+    side = 2048
+    matrix, product = jax.numpy.ones((side, side)), jax.jit(jax.numpy.matmul)
+    times = timeit.repeat(lambda: product(matrix, matrix).block_until_ready(), number=1, repeat=20)
+    return 2 * side**3 / min(times)
 
 
 def _filled(shapes: Any) -> Any:

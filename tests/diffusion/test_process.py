@@ -29,8 +29,8 @@ def matrix(images):
 @pytest.fixture(
     scope="module",
     params=[{"boundary": boundary, "T": 2.0} for boundary in BOUNDARIES]
-    + [{"N": 12, "T": 12, "K": 0.02, "betas": (0.01, 0.3)}],
-    ids=[*BOUNDARIES, "literal"],
+    + [{"N": 12, "T": 12, "K": 0.02, "betas": (0.01, 0.3)}, {"T": -1.5}],
+    ids=[*BOUNDARIES, "literal", "negative"],
 )
 def paper(request):
     return Paper(SHAPE, **request.param)
