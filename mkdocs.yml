@@ -8,6 +8,7 @@ theme:
 
 nav:
   - index.md
+  - tutorial.md
   - Training:
       - data.md
       - configuration.md

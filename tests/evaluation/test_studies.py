@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import tiny_config
 
-from hdm_jax import InputError, run_study
+from hdm_jax import InputError, feature_network, run_study
 from hdm_jax.config import flatten, resolve
 from hdm_jax.evaluation.studies import STUDIES, Cell, Study, arms, running
 from hdm_jax.model.params import ModelSpec
@@ -112,10 +112,11 @@ def test_new_heat_and_seeds_compile_nothing(tiny_dinov2, tmp_path, caplog):
         cells = [Cell("drawn", 1, heat, steps=2), Cell("kept", 1, heat, steps=2, strength=0.5)]
         caplog.clear()
         with jax.log_compiles():
-            options = {"seeds": seeds, "features": tiny_dinov2, "num": 8}
+            options = {"seeds": seeds, "features": features, "num": 8}
             run_study(Study("mine", "x", cells), config, tmp_path, **options)
         return [record.message[:60] for record in caplog.records if "Compiling" in record.message]
 
+    features = feature_network(tiny_dinov2)
     config = study_config(validate_every=2, validation_images=8, learning_rate=0.0123)
     assert compiled({"K": 0.05}, seeds=1)
     assert compiled({"K": 0.0}, seeds=1) == []
