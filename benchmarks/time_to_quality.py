@@ -12,8 +12,8 @@ from benchmarks.startup import cold_seconds
 from benchmarks.timing import Row, Table
 
 # Each of ours is a whole run, since the rate decays towards its end.
-OUR_STEPS = (150, 500, 1500)
-PEER_SHARES = (0.2, 0.5, 1.0)
+OUR_STEPS = (150, 800)
+PEER_SHARES = (0.2, 1.0)
 
 
 def against_diffusers(source: str, out: Path) -> Table:

@@ -20,6 +20,11 @@ for name, value in {
 }.items():
     jax.config.update(name, value)
     os.environ[name.upper()] = str(value)
+# The older emitters compile a third faster. Later versions may abort at the flag.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 runtime.tune_cpu()
 jax.config.update("jax_num_cpu_devices", 8)
 

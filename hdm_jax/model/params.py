@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from ml_collections import FrozenConfigDict
 
-from hdm_jax.config import default_config, image_shape, replaced
+from hdm_jax.config import default_config, flatten, image_shape, replaced
 from hdm_jax.config.parts import CUSTOM
 from hdm_jax.diffusion.levels import default_mean
 from hdm_jax.diffusion.operator import HeatOperator, heat_operator, random_operator
@@ -23,6 +23,11 @@ from hdm_jax.networks import Network, as_network, shipped_network
 from hdm_jax.spelling import spell
 
 Weights = dict[str, Any]
+# Fields that reach a compiled step through its `Variant`, or not at all.
+_NOT_COMPILED = (
+    *("heat.", "seed", "train.noise_mean", "train.keep_checkpoints"),
+    *("train.log_every", "train.checkpoint_every", "train.sample_every"),
+)
 
 
 class Variant(NamedTuple):
@@ -87,9 +92,10 @@ class ModelSpec:
     @functools.cached_property
     def generic(self) -> "ModelSpec":
         """The same spec for every `variant`, by which `jit` finds what it has compiled."""
-        blank = {f"heat.{name}": value for name, value in default_config().heat.items()}
-        config = replaced(self.config, blank | {"seed": 0, "train.noise_mean": None})
-        return dataclasses.replace(self, config=config)
+        unused = _NOT_COMPILED + ("train.steps",) * (not self.config.train.final_decay)
+        defaults = flatten(default_config()).items()
+        blank = {name: value for name, value in defaults if name.startswith(unused)}
+        return dataclasses.replace(self, config=replaced(self.config, blank))
 
     def given(self, variant: Variant | None) -> "ModelSpec":
         """`spec.generic.given(spec.variant)` computes what `spec` does."""
