@@ -18,8 +18,8 @@ def main() -> None:
     panels = figure.subplots(2, len(HEATS), subplot_kw={"xticks": [], "yticks": []})
     for column, (title, T) in zip(panels.T, HEATS.items(), strict=True):
         column[0].set_title(f"{title}\nheat.steps={T}", fontsize=9)
-        for axes, pixels, power in zip(column, (image, noise), (T, -T), strict=True):
-            axes.imshow(hdm_jax.apply_heat(A, pixels, power)[0].clip(0, 1))
+        column[0].imshow(hdm_jax.apply_heat(A, image, T)[0].clip(0, 1))
+        column[1].imshow(hdm_jax.apply_heat(A, noise, -T)[0].clip(0, 1))
     panels[0, 0].set_ylabel("Image, at the end", fontsize=9)
     panels[1, 0].set_ylabel("Noise, at the start", fontsize=9)
     figure.savefig("docs/images/heat.png", dpi=100)

@@ -34,7 +34,7 @@ def log_normal(mean: ArrayLike, spread: float) -> Levels:
 
     def draw(process: HeatProcess, key: jax.Array, place: Place) -> jax.Array:
         quantile = (place.row + jax.random.uniform(key, (1,))) / place.rows
-        return nearest_step(process, mean + spread * ndtri(quantile))
+        return nearest_step(process, spread * ndtri(quantile) + mean)
 
     return draw
 

@@ -41,7 +41,7 @@ class HeatProcess:
     @property
     def gain(self) -> Table:
         """The most that H⁻ᴺ amplifies the noise's detail, or Hᴺ the image's if heat is negative."""
-        return jnp.exp(self.num_steps * abs(self.H.log_eigenvalues).max())
+        return jnp.exp(self.num_steps * jnp.abs(self.H.log_eigenvalues).max())
 
     def level(self, n: ArrayLike) -> Level:
         return Level(jnp.asarray(self.log_alpha_bars)[n])
@@ -90,7 +90,7 @@ def heat_process(
     if max_gain is not None:
         log_total = xp.clip(log_total, -xp.log(max_gain), xp.log(max_gain))
     if not traced:
-        _check_gain(float(abs(log_total).max()), -float(op.log_eigenvalues.min()), heat_steps)
+        _check_gain(float(np.abs(log_total).max()), -float(op.log_eigenvalues.min()), heat_steps)
     H = dataclasses.replace(op, log_eigenvalues=log_total / num_steps)
     return HeatProcess(H, np.append(0.0, np.cumsum(np.log1p(-betas))))
 
