@@ -11,6 +11,14 @@ from hdm_jax.spelling import spell
 class InputError(ValueError):
     """A setting, argument or file that cannot be used. The message names the cause and the fix."""
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+def printable(text: str) -> str:
+    """Escapes the bytes of file names that are not UTF-8, which a log file would refuse."""
+    return text.encode(errors="backslashreplace").decode()
+
 
 def suggestion(word: Any, known: Iterable[str]) -> str:
     """Returns " Did you mean …?" if `word` looks like a misspelling of a known one."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from hdm_jax.cli import paths
 from hdm_jax.data.reports import inspected, labelled_grid, report
+from hdm_jax.errors import printable
 from hdm_jax.pictures import save_png
 from hdm_jax.spelling import known_as
 
@@ -38,7 +39,7 @@ def data_command(args: argparse.Namespace) -> None:
     with known_as(_FLAG_OF | {"data.source": "SOURCE"}):
         dataset = inspected(args.source, args.image_size, args.channels, **fields)
         dataset.inspect(args.check_all)
-        print(report(dataset))
+        print(printable(report(dataset)))
         save_png(labelled_grid(dataset), out)
     print(f"Grid:      {out}")
 

@@ -19,7 +19,7 @@ from hdm_jax.data.ranges import EIGHT_BITS, UNIT
 from hdm_jax.data.request import Request, ValueRange, checked_request
 from hdm_jax.data.source import Source, digest
 from hdm_jax.devices import usable_cores
-from hdm_jax.errors import InputError, check_choice, check_integer
+from hdm_jax.errors import InputError, check_choice, check_integer, printable
 from hdm_jax.spelling import spell
 
 logger = logging.getLogger(__name__)
@@ -164,7 +164,7 @@ class Dataset:
                     f"least {len(self._bad)} of {len(self)}). Remove or replace them:{examples}"
                 ) from None
             if is_new:
-                logger.warning(f"Skipping {self._bad[index]}.")
+                logger.warning(printable(f"Skipping {self._bad[index]}."))
 
     def _too_many_bad(self, among: int) -> bool:
         return 100 * len(self._bad) > MAX_BAD_PERCENT * among
@@ -230,7 +230,7 @@ def open_dataset(
     )
     opened = open_request(source, request)
     for warning in request.findings.warnings:
-        logger.warning(warning)
+        logger.warning(printable(warning))
     chosen = choose_part(len(opened), subset, held_out, subset_seed, part)
     dataset = Dataset(opened, shape, chosen, request)
     dataset.inspect()

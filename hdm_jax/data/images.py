@@ -17,7 +17,7 @@ from hdm_jax.data.orientation import upright
 from hdm_jax.data.pixels import Shape, check_shape
 from hdm_jax.data.ranges import SIXTEEN_BITS, usual_range
 from hdm_jax.data.request import ValueRange, checked_request
-from hdm_jax.errors import InputError
+from hdm_jax.errors import InputError, printable
 from hdm_jax.spelling import known_as, spell
 
 __all__ = [
@@ -81,13 +81,13 @@ def read_image(
             if not value_range and usual_range(found.dtype) == SIXTEEN_BITS:
                 if found.most and not found.evident_range():
                     logger.warning(
-                        f"{file} has 16 bits but reaches only {found.most:g}, so it looks dark. If "
-                        f"it uses fewer bits, give {spell('data.value_range')}."
+                        f"{printable(str(file))} has 16 bits but reaches only {found.most:g}, so "
+                        f"it looks dark. If it uses fewer bits, give {spell('data.value_range')}."
                     )
                 found.most = SIXTEEN_BITS[1]
         decoding = evidence.settle(str(file))
         for warning in request.findings.warnings:
-            logger.warning(warning)
+            logger.warning(printable(warning))
         return decode(file, shape, decoding)
 
 

@@ -1,11 +1,11 @@
 """Seeded fuzzing: whatever is wrong with a file, it opens or gives an `InputError`."""
 
-import contextlib
 import io
 import json
 import os
 import pickle
 import random
+import re
 
 import numpy as np
 import pytest
@@ -15,6 +15,8 @@ from hdm_jax.data import open_dataset
 from hdm_jax.errors import InputError
 
 ROUNDS = int(os.environ.get("HDM_JAX_FUZZ_ROUNDS", "40"))
+# Python holds undecodable bytes of a name so, and a log file cannot.
+SURROGATE = re.compile("[\ud800-\udfff]")
 PIECES = [
     b"\0",
     b"\xff" * 4,
@@ -76,7 +78,7 @@ def samples(flat_image, tar_of, parquet_of):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("which", range(9))
-def test_a_damaged_file_never_gives_a_traceback(samples, make_folder, flat_image, which):
+def test_a_damaged_file_never_gives_a_traceback(samples, make_folder, flat_image, which, caplog):
     name, data = list(samples.items())[which]
     is_list = name.startswith(("meta", "dataset"))
     folder = make_folder({name: data} | {f"{n}.png": flat_image(1) for n in "ab" * is_list})
@@ -85,6 +87,9 @@ def test_a_damaged_file_never_gives_a_traceback(samples, make_folder, flat_image
         damaged = mutated(data, random.Random(seed))
         (folder / name).write_bytes(with_valid_checksums(damaged) if name == "a.tar" else damaged)
         os.utime(folder / name, (seed, seed))
-        with contextlib.suppress(InputError):
+        try:
             for image, _ in open_dataset(folder, (4, 4, 1)):
                 assert 0 <= image.min() <= image.max() <= 1
+        except InputError as error:
+            assert not SURROGATE.search(str(error))
+    assert not SURROGATE.search(caplog.text)
