@@ -10,7 +10,6 @@ where it costs the least variety (Kynkäänniemi et al., 2024).
 import jax
 from jax.typing import ArrayLike
 
-from hdm_jax.diffusion.generation import Denoiser
 from hdm_jax.diffusion.process import HeatProcess
 
 # The lowest and the highest σ = √((1−ᾱ)/ᾱ), both included.
@@ -21,12 +20,9 @@ def extrapolate(weak: jax.Array, strong: jax.Array, scale: ArrayLike) -> jax.Arr
     return weak + scale * (strong - weak)
 
 
-def within(process: HeatProcess, interval: Interval, guided: Denoiser, plain: Denoiser) -> Denoiser:
-    """`guided` at the noise levels of `interval`, and `plain` at the others. Only one is run."""
-    low, high = interval
-
-    def denoiser(u_n: jax.Array, n: jax.Array) -> jax.Array:
-        sigma = process.level(n).sigma
-        return jax.lax.cond((low <= sigma) & (sigma <= high), guided, plain, u_n, n)
-
-    return denoiser
+def within(process: HeatProcess, interval: Interval | None, n: jax.Array) -> jax.Array | bool:
+    """Whether step `n` is guided. Without an interval, every step is."""
+    if interval is None:
+        return True
+    (low, high), sigma = interval, process.level(n).sigma
+    return (low <= sigma) & (sigma <= high)

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from hdm_jax.diffusion.editing import noise_and_denoise
 from hdm_jax.diffusion.generation import Correction, Denoiser, estimate_clean
@@ -46,6 +45,8 @@ class Degradation(NamedTuple):
     def _along(self, side: int) -> np.ndarray:
         matrix = np.eye(side)
         if self.blur:
+            from scipy.ndimage import gaussian_filter1d  # Slow to import.
+
             matrix = gaussian_filter1d(matrix, self.blur, axis=0, mode="reflect")
         return matrix.reshape(-1, self.scale, side).mean(axis=1)
 

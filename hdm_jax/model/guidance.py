@@ -64,17 +64,20 @@ def _guided_by_network(params: Params, labels: jax.Array | None, guidance: Guida
         return params.denoise(u_n, n, labels)
 
     def guided(u_n: jax.Array, n: jax.Array) -> jax.Array:
-        if guide is None:
-            return extrapolate(*_without_and_with(params, u_n, n, labels), scale)
-        weak = guide.denoise(u_n, n, labels if guide.class_names else None)
-        return extrapolate(weak, plain(u_n, n), scale)
+        wanted = within(params.process, interval, n)
+        if guide is not None:
+            strong, own = plain(u_n, n), labels if guide.class_names else None
+            weak = jax.lax.cond(wanted, lambda: guide.denoise(u_n, n, own), lambda: strong)
+        elif interval is None:
+            weak, strong = _together(params, u_n, n, labels)
+        else:
+            weak, strong = _in_turn(params, u_n, n, labels, wanted)
+        return extrapolate(weak, strong, scale)
 
-    if scale is None or (labels is None and guide is None):
-        return plain
-    return guided if interval is None else within(params.process, interval, guided, plain)
+    return plain if scale is None or (labels is None and guide is None) else guided
 
 
-def _without_and_with(
+def _together(
     params: Params, u_n: jax.Array, n: jax.Array, labels: Any
 ) -> tuple[jax.Array, jax.Array]:
     """ê for no class and for `labels`, from one call on a doubled batch."""
@@ -82,6 +85,21 @@ def _without_and_with(
     paired = jnp.stack([labels, jnp.full_like(labels, len(params.class_names))], axis=1).ravel()
     both = params.denoise(u_n.repeat(2, axis=0), n, paired).reshape(-1, 2, *u_n.shape[1:])
     return both[:, 1], both[:, 0]
+
+
+def _in_turn(
+    params: Params, u_n: jax.Array, n: jax.Array, labels: Any, wanted: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The same from a loop, which compiles the network once. If not `wanted`, both have labels."""
+
+    def call(latest: jax.Array, turn: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        needed, given = turn
+        latest = jax.lax.cond(needed, lambda: params.denoise(u_n, n, given), lambda: latest)
+        return latest, latest
+
+    turns = jnp.stack([labels, jnp.full_like(labels, len(params.class_names))])
+    _, (strong, weak) = jax.lax.scan(call, u_n, (jnp.array([True, wanted]), turns))
+    return weak, strong
 
 
 def chosen_guidance(
