@@ -23,15 +23,18 @@ from benchmarks.quality import REAL, Judge
 from hdm_jax.cli import runtime
 from hdm_jax.pictures import to_bytes
 
-SECONDS, BATCH, WARMUP, SAMPLING_STEPS = 1200, 16, 500, 20
+SECONDS, BATCH, WARMUP = 1200, 16, 500
 SAMPLERS = {"dpm++": "DPMSolverMultistepScheduler", "ddpm": "DDPMScheduler"}
 
 
 class Setting(NamedTuple):
     channels: int = 32
-    prediction: str = "v_prediction"
+    prediction: str = "epsilon"
     rate: float = 1e-3
     sampler: str = "ddpm"
+    calls: int = 20
+    # 1 spaces the calls evenly, and 2 puts more of them at low noise.
+    power: int = 1
 
 
 def train(source: str, setting: Setting, marks: Sequence[float]) -> Iterator[tuple[int, Any]]:
@@ -79,9 +82,10 @@ def _loss(network: Any, scheduler: Any, images: Any) -> Any:
 def draw(network: Any, setting: Setting, num: int) -> np.ndarray:
     kind = getattr(diffusers, SAMPLERS[setting.sampler])
     scheduler, batches = kind(prediction_type=setting.prediction), []
+    timesteps = np.unique(999 * np.linspace(0, 1, setting.calls) ** setting.power // 1)[::-1]
     with torch.inference_mode():
         for x in torch.randn(num, 32, 32, 3, device=DEVICE).movedim(3, 1).split(BATCH):
-            scheduler.set_timesteps(SAMPLING_STEPS, DEVICE)
+            scheduler.set_timesteps(timesteps=timesteps.astype(int).tolist(), device=DEVICE)
             for t in scheduler.timesteps:
                 x = scheduler.step(network(x, t).sample, t, x).prev_sample
             batches.append(x.movedim(1, 3).cpu().numpy())
@@ -101,8 +105,8 @@ def main() -> None:
     judge = Judge(args.source, "choosing")
     for fields in itertools.product(args.channels, args.prediction, args.rate):
         ((steps, network),) = train(args.source, Setting(*fields), [args.seconds])
-        for sampler in args.sampler:
-            setting = Setting(*fields)._replace(sampler=sampler)
+        for drawing in itertools.product(args.sampler, args.calls, args.power):
+            setting = Setting._make(fields + drawing)
             scores = judge.scores(draw(network, setting, args.num))
             print(json.dumps({**setting._asdict(), "steps": steps, **scores}), flush=True)
 
