@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import orbax.checkpoint as ocp
 from etils import epath
 
 from hdm_jax.checkpoints import folders
@@ -77,6 +76,7 @@ class Saver:
         Later checkpoints are set aside. `at_most` is what `read_latest` was given: those past it
         are superseded, and it skipped the others because they are damaged.
         """
+        ocp = _orbax()
         self._workdir, self._description, self._keep = workdir.resolve(), description, keep
         in_place = ocp.path.atomicity.CommitFileTemporaryPath
         options = ocp.CompositeOptions(temporary_path_class=in_place)
@@ -136,9 +136,10 @@ class Saver:
         stored = {name: storable(tree) for name, tree in trees.items()}
         stored = {name: tree for name, tree in stored.items() if jax.tree.leaves(tree)}
         checksums = {name: checksum(stored[name]) if name in stored else None for name in trees}
-        return ocp.args.Composite(
-            description=ocp.args.JsonSave(self._description.to_record() | {"checksums": checksums}),
-            **{name: ocp.args.StandardSave(tree) for name, tree in stored.items()},
+        args = _orbax().args
+        return args.Composite(
+            description=args.JsonSave(self._description.to_record() | {"checksums": checksums}),
+            **{name: args.StandardSave(tree) for name, tree in stored.items()},
         )
 
     @contextlib.contextmanager
@@ -183,6 +184,7 @@ def _describe(folder: Path) -> tuple[Description, dict[str, int | None]]:
 
 def _restore(folder: Path, wanted: Any) -> Any:
     """A handler, unlike a checkpointer, does not wait for other hosts, so one can retry alone."""
+    ocp = _orbax()
     with contextlib.closing(ocp.StandardCheckpointHandler()) as handler:
         layout = handler.metadata(epath.Path(folder)).tree
         check_fit(folder, layout, wanted)
@@ -190,3 +192,10 @@ def _restore(folder: Path, wanted: Any) -> Any:
         leaves = by_path(wanted)
         asked = jax.tree.map_with_path(lambda keys, _: leaves[path_name(keys)], layout)
         return handler.restore(epath.Path(folder), args=ocp.args.StandardRestore(asked))
+
+
+def _orbax() -> Any:
+    """It is slow to import, and sampling from an exported model does without it."""
+    import orbax.checkpoint
+
+    return orbax.checkpoint

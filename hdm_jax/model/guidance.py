@@ -98,8 +98,8 @@ def _in_turn(
         return latest, latest
 
     turns = jnp.stack([labels, jnp.full_like(labels, len(params.class_names))])
-    _, (strong, weak) = jax.lax.scan(call, u_n, (jnp.array([True, wanted]), turns))
-    return weak, strong
+    _, both = jax.lax.scan(call, u_n, (jnp.array([True, wanted]), turns))
+    return both[1], both[0]
 
 
 def chosen_guidance(
