@@ -14,7 +14,8 @@ from hdm_jax import devices
 
 def share(rounds: int) -> Table:
     """Each step against the same step without its network, which bounds the heat from above."""
-    rows = _shares("cifar10", 8, rounds) + _shares("lsun_church", 1, rounds)
+    batches = {"cifar10_tiny": 16, "cifar10": 8, "lsun_church": 1}
+    rows = [row for name, batch in batches.items() for row in _shares(name, batch, rounds)]
     return Table("Heat as a share of a step", "%", rows, target=2)
 
 
