@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 import hdm_jax
 from hdm_jax.cli import runtime
+from hdm_jax.evaluation.features import FeatureNetwork
 from hdm_jax.evaluation.image_sets import ImageSet
 from hdm_jax.evaluation.references import Reference
 from hdm_jax.pictures import to_bytes
@@ -34,11 +35,7 @@ class Judge:
         mine = np.arange(2 * REAL) % 2 == HALVES.index(half)
         self.images, self.labels = to_bytes(images[mine]), labels[mine]
         self.others = to_bytes(images[~mine][::2]), labels[~mine][::2]
-        self.features = self.cached_features(self.images)
-
-    def cached_features(self, images: np.ndarray) -> np.ndarray:
-        found = Reference(ImageSet(len(images), (32, 32, 3), lambda: iter(images)))
-        return np.asarray(found.features(self.network, progress=False))
+        self.features = cached_features(self.network, self.images)
 
     def model(self, params: hdm_jax.Params, seed: int = 0, **options: Any) -> dict[str, float]:
         labels = np.arange(self.num) % len(params.class_names) if params.class_names else None
@@ -47,7 +44,7 @@ class Judge:
         return self.scores(to_bytes(images), labels)
 
     def scores(self, images: np.ndarray, labels: np.ndarray | None = None) -> dict[str, float]:
-        features = self.cached_features(images)
+        features = cached_features(self.network, images)
         found = {
             "distance": hdm_jax.frechet_distance(features, self.features),
             "tint": colour_spread(images) / colour_spread(self.images),
@@ -60,6 +57,11 @@ class Judge:
     def _classifier(self) -> Any:
         regression = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
         return regression.fit(self.features, self.labels)
+
+
+def cached_features(network: FeatureNetwork, images: np.ndarray) -> np.ndarray:
+    found = Reference(ImageSet(len(images), images.shape[1:], lambda: iter(images)))
+    return np.asarray(found.features(network, progress=False))
 
 
 def colour_spread(images: np.ndarray) -> float:

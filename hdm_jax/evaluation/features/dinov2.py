@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
-from hdm_jax.errors import InputError
+from hdm_jax.errors import InputError, check_integer
 from hdm_jax.evaluation.features.network import FeatureNetwork
 from hdm_jax.files import local_path, sha256
 
 STANDARD = "facebook/dinov2-large"  # ViT-L/14, on which FD-DINOv2 is defined
 FILES = ("config.json", "model.safetensors")
-SIDE = 224
+SIDE, MAX_SIDE = 224, 1036
 MEAN = np.array([0.485, 0.456, 0.406], np.float32)
 DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
 # DINOv2's own code resizes position embeddings by (patches + 0.1) / stored, and transformers by
@@ -27,11 +27,16 @@ DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
 POSITION_OFFSET = 0.1
 
 
-def load_dinov2(name: str | os.PathLike[str] = STANDARD) -> FeatureNetwork:
-    """A model by its Hugging Face name, or from a folder with its config and safetensors file."""
+def load_dinov2(name: str | os.PathLike[str] = STANDARD, side: int = SIDE) -> FeatureNetwork:
+    """A model by its Hugging Face name, or from a folder with its config and safetensors file.
+
+    It sees images at `side` pixels square. Half the usual side takes a quarter of the time, and
+    gives scores that compare with no published ones.
+    """
     from safetensors import SafetensorError
     from safetensors.numpy import load_file
 
+    check_integer("side", side, 1, MAX_SIDE)
     folder = local_path(name)
     is_local = folder.is_dir()
     config_file, weights_file = (folder / f if is_local else _fetch(str(name), f) for f in FILES)
@@ -39,9 +44,11 @@ def load_dinov2(name: str | os.PathLike[str] = STANDARD) -> FeatureNetwork:
         config = json.loads(config_file.read_bytes())
         if config["model_type"] != "dinov2":
             raise ValueError(f"its type is {config['model_type']}")
-        weights = _arrange(load_file(weights_file), config)
+        weights = _arrange(load_file(weights_file), config, side)
         apply = functools.partial(features, config["num_attention_heads"], config["layer_norm_eps"])
-        output = jax.eval_shape(apply, weights, np.zeros((1, SIDE, SIDE, 3), np.float32))
+        output = jax.eval_shape(apply, weights, np.zeros((1, side, side, 3), np.float32))
+    except InputError:
+        raise
     except (OSError, KeyError, TypeError, ValueError, SafetensorError) as error:
         raise InputError(
             f"{name} is not a DINOv2 model with {' and '.join(FILES)} ({error!r}). Give a name "
@@ -50,12 +57,14 @@ def load_dinov2(name: str | os.PathLike[str] = STANDARD) -> FeatureNetwork:
     of_file = sha256(weights_file)
     label = f"dinov2-{of_file[:8]}" if is_local else str(name)
     # Features and statistics are stored under the checksum, and the offset changes them too.
-    checksum = hashlib.sha256(f"{of_file} {POSITION_OFFSET}".encode()).hexdigest()
-    return FeatureNetwork(label, checksum, output.shape[1], prepare, apply, weights)
+    unusual = "" if side == SIDE else f" at {side}²"
+    checksum = hashlib.sha256(f"{of_file} {POSITION_OFFSET}{unusual}".encode()).hexdigest()
+    resize = functools.partial(prepare, side=side)
+    return FeatureNetwork(label + unusual, checksum, output.shape[1], resize, apply, weights)
 
 
-def prepare(image: np.ndarray) -> np.ndarray:
-    resized = Image.fromarray(image).resize((SIDE, SIDE), Image.Resampling.BICUBIC)
+def prepare(image: np.ndarray, side: int = SIDE) -> np.ndarray:
+    resized = Image.fromarray(image).resize((side, side), Image.Resampling.BICUBIC)
     return (np.asarray(resized, np.float32) / 255 - MEAN) / DEVIATION
 
 
@@ -80,8 +89,8 @@ def features(heads: int, epsilon: float, weights: Any, images: jax.Array) -> jax
         h = jax.nn.gelu(dense(w, "mlp.fc1", norm(w, "norm2", x)), approximate=False)
         return x + w["layer_scale2.lambda1"] * dense(w, "mlp.fc2", h), None
 
-    count, patch = len(images), weights["patches"].shape[-1]
-    patches = images.reshape(count, SIDE // patch, patch, SIDE // patch, patch, 3)
+    count, across, patch = len(images), len(weights["places"]), weights["patches"].shape[-1]
+    patches = images.reshape(count, across, patch, across, patch, 3)
     tokens = jnp.einsum("nyixjc,dcij->nyxd", patches, weights["patches"]) + weights["places"]
     first = jnp.broadcast_to(weights["class"], (count, 1, tokens.shape[-1]))
     x = jnp.concatenate([first, tokens.reshape(count, -1, tokens.shape[-1])], axis=1)
@@ -105,7 +114,7 @@ def _fetch(name: str, file: str) -> Path:
         ) from None
 
 
-def _arrange(tensors: dict[str, np.ndarray], config: dict[str, Any]) -> dict[str, Any]:
+def _arrange(tensors: dict[str, np.ndarray], config: dict[str, Any], side: int) -> dict[str, Any]:
     """Stacks the blocks, and fits the position embeddings to our number of patches."""
     if config.get("use_swiglu_ffn"):
         raise ValueError("the giant model's SwiGLU layers are not supported")
@@ -115,7 +124,10 @@ def _arrange(tensors: dict[str, np.ndarray], config: dict[str, Any]) -> dict[str
     patches = tensors["embeddings.patch_embeddings.projection.weight"]
     positions = tensors["embeddings.position_embeddings"][0]
     stored = math.isqrt(len(positions) - 1)
-    resize = _bicubic(stored, SIDE // patches.shape[-1])
+    across, spare = divmod(side, patches.shape[-1])
+    if spare:
+        raise InputError(f"side must be a multiple of the patch, {patches.shape[-1]}; got {side}.")
+    resize = _bicubic(stored, across)
     grid = positions[1:].reshape(stored, stored, -1)
     places = np.einsum("yi,xj,ijd->yxd", resize, resize, grid, optimize=True)
     return {

@@ -1,0 +1,41 @@
+"""The arms, the measure and the rule, fixed before anything ran.
+
+Measure: the Fréchet distance on DINOv2-small at 112², from the config's own sampler. An arm's
+effect is the mean over seeds of ln(its distance / DDPM's), with Student's 95% interval. The arms of
+a seed share their initial weights, data order, training noise and sampling noise.
+
+1. Search, against the validation images. Each heat gets three short runs to tune its mean training
+   noise, and is scored by the best of them.
+2. Variance, against the validation images. The first confirming seeds of the paper's heat and DDPM
+   say whether more seeds or more samples would narrow the interval.
+3. Confirm, against the test images: DDPM, the paper's heat, and the best other heat of the search.
+   Seeds are added to the first five only while step 2 predicts an interval wider than the aim.
+
+Rule: a heat wins on a data set if its interval lies wholly below 0. One that wins on CIFAR-10
+becomes the default of the recipe's configs, which are for colour images. Every other score is
+reported, and decides nothing.
+"""
+
+from typing import Any
+
+CONFIG = "cifar10_fast"
+# A data set's name → the fields that it changes.
+DATA: dict[str, dict[str, Any]] = {
+    "cifar10": {},
+    "fashion_mnist": {
+        "data.image_size": 28,
+        "data.channels": 1,
+        "data.flip": False,
+        "model.channels": 32,
+    },
+}
+FEATURES, FEATURE_SIDE = "facebook/dinov2-small", 112
+VALIDATION, TEST = 1000, 2000  # images, held out of every run
+
+DDPM, PAPER = 0, 1  # heat.steps
+HEATS = (DDPM, PAPER, -1, 2, -2, 3)
+SEARCH_SEED, SEARCH_STEPS, SEARCH_SAMPLES = 100, 700, 500
+NOISE_STRIDE = 0.6  # between the means of ln σ that an arm tries
+
+SEEDS, PILOT_SEEDS, SAMPLES = (1, 2, 3, 4, 5), (1, 2, 3), 1000
+AIM = 0.03  # half the interval
