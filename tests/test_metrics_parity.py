@@ -9,7 +9,7 @@ from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import hdm_jax
-from hdm_jax.evaluation.features import inception
+from hdm_jax.evaluation.features import inception, load_dinov2
 from hdm_jax.files import sha256
 
 fidelity = pytest.importorskip("torch_fidelity")
@@ -121,17 +121,17 @@ def test_scores_over_subsets_of_many_features():
     assert hdm_jax.precision_recall(a, b) == pytest.approx(tuple(shares.values())[:2], rel=1e-3)
 
 
-@pytest.mark.parametrize("size", [(32, 32), (350, 420)])
-def test_dinov2_small(size, monkeypatch):
+@pytest.mark.parametrize(("size", "side"), [((32, 32), 224), ((350, 420), 224), ((32, 32), 112)])
+def test_dinov2_small(size, side, monkeypatch):
     name, images = "facebook/dinov2-small", crops(0, 4, *size)
     processor = transformers.AutoImageProcessor.from_pretrained(name)
-    resized = [Image.fromarray(x).resize((224, 224), Image.Resampling.BICUBIC) for x in images]
+    resized = [Image.fromarray(x).resize((side, side), Image.Resampling.BICUBIC) for x in images]
     inputs = processor(resized, do_resize=False, do_center_crop=False, return_tensors="pt")
-    model, ours = transformers.Dinov2Model.from_pretrained(name), hdm_jax.feature_network(name)
+    model, ours = transformers.Dinov2Model.from_pretrained(name), load_dinov2(name, side)
     interpolate = torch.nn.functional.interpolate
 
     def as_published(grid, size, **options):
-        return interpolate(grid, scale_factor=16.1 / 37, **options)
+        return interpolate(grid, scale_factor=(side // 14 + 0.1) / 37, **options)
 
     with torch.no_grad():
         assert relative_error(ours(images), model(**inputs).pooler_output) > 3e-3

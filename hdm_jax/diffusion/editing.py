@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hdm_jax.diffusion.arrays import image_noise
 from hdm_jax.diffusion.generation import Carry, Correction, Denoiser, estimate_clean, run_sampler
 from hdm_jax.diffusion.operator import apply_heat
 from hdm_jax.diffusion.process import HeatProcess, diffuse
 from hdm_jax.diffusion.samplers import Sampler, Step, as_sampler
+from hdm_jax.diffusion.spectrum import noise_gain
 
 
 def noise_and_denoise(
@@ -23,6 +25,14 @@ def noise_and_denoise(
     u_n = diffuse(process, u0, visits[0], image_noise(keys, 0, u0.shape[1:]))
     v = apply_heat(process.H, u_n, process.num_steps - visits[0])
     return run_sampler(process, denoiser, step, keys, v, visits, correct)[0]
+
+
+def matched_strength(process: HeatProcess, strength: float) -> float:
+    """The strength at which an image gets the noise energy that DDPM adds at `strength`."""
+    steps = np.arange(process.num_steps + 1)
+    wanted = process.level(round(strength * process.num_steps)).sigma
+    deviations = process.level(steps).sigma * noise_gain(process)
+    return int(np.abs(deviations - wanted).argmin()) / process.num_steps
 
 
 def fill_in(

@@ -88,6 +88,12 @@ def noise_power(process: HeatProcess, n: jax.Array) -> jax.Array:
     return jnp.reshape(process.level(n).sigma ** 2, (-1, 1, 1, 1)) * variances
 
 
+def noise_gain(process: HeatProcess) -> float:
+    """The root mean square of H⁻ᴺe: how much stronger than DDPM's the noise is at any one step."""
+    first = jnp.ones(1, int)
+    return float(jnp.sqrt(noise_power(process, first).mean()) / process.level(1).sigma)
+
+
 def wiener_estimate(spectrum: Spectrum, y: jax.Array, noise: jax.Array) -> jax.Array:
     """û₀ from y, given the variance of the `noise` in each mode."""
     rows, columns = _cosines(y.shape[-3:-1])

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from oracles import Gaussian, times
 
+from hdm_jax import dense_heat, heat_operator, heat_process, random_operator
 from hdm_jax.diffusion.arrays import image_keys
-from hdm_jax.diffusion.editing import fill_in, noise_and_denoise
+from hdm_jax.diffusion.editing import fill_in, matched_strength, noise_and_denoise
 from hdm_jax.diffusion.paths import forward_path
 from hdm_jax.diffusion.samplers import sampler_step
 from hdm_jax.diffusion.spacing import SPACINGS, sampling_steps
@@ -88,3 +89,23 @@ def test_steps_can_start_part_of_the_way(case, spacing):
     visits = np.asarray(sampling_steps(case[0].process, 7, spacing, start=9))
     assert (len(visits), visits[0]) == (7, 9)
     assert (np.diff(np.append(visits, 0)) < 0).all()
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "neumann_cell", "dirichlet"])
+@pytest.mark.parametrize("heat", [-2, 1, 2])
+def test_a_matched_strength_has_ddpms_noise_energy_by_dense_matrices(heat, boundary):
+    process = heat_process(heat_operator((5, 6), boundary=boundary), heat_steps=heat)
+    colouring = np.linalg.matrix_power(dense_heat((5, 6), boundary=boundary).A, -heat)
+    variances = 1 / np.cumprod(1 - np.linspace(1e-4, 0.02, 1000)) - 1
+    for strength in (0.1, 0.3, 0.5):
+        start = round(1000 * matched_strength(process, strength))
+        energy = variances[start - 1] * (colouring**2).sum() / 30
+        assert energy == pytest.approx(variances[round(1000 * strength) - 1], rel=0.025)
+
+
+def test_matching_keeps_ddpms_strength_and_lowers_the_random_operators():
+    operator = heat_operator((5, 6), boundary="neumann_cell")
+    for strength in (0, 0.001, 0.3, 1):
+        assert matched_strength(heat_process(operator, heat_steps=0), strength) == strength
+    shuffled, plain = heat_process(random_operator(operator)), heat_process(operator)
+    assert matched_strength(shuffled, 0.3) == matched_strength(plain, 0.3) < 0.3

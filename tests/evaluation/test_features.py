@@ -131,6 +131,15 @@ def test_features_do_not_depend_on_the_batch_and_grey_is_rgb(tiny_dinov2):
     np.testing.assert_allclose(network(grey[30:].repeat(3, axis=3)), features[30:], atol=1e-3)
 
 
+def test_features_at_another_side_are_named_and_cached_apart(tiny_dinov2):
+    usual, half = dinov2.load_dinov2(tiny_dinov2), dinov2.load_dinov2(tiny_dinov2, side=112)
+    assert half.name == f"{usual.name} at 112²"
+    assert half.checksum != usual.checksum
+    assert half(np.zeros((2, 8, 8, 3), np.uint8)).shape == (2, 8)
+    with pytest.raises(InputError, match=r"^side must be a multiple of the patch, 56; got 100"):
+        dinov2.load_dinov2(tiny_dinov2, side=100)
+
+
 def test_other_folders_and_names_are_not_networks(tiny_dinov2, tmp_path):
     folder = shutil.copytree(tiny_dinov2, tmp_path / "cut")
     (folder / "model.safetensors").write_bytes(b"cut short")

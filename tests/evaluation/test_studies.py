@@ -10,7 +10,7 @@ from support import tiny_config
 
 from hdm_jax import InputError, feature_network, run_study
 from hdm_jax.config import flatten, resolve
-from hdm_jax.evaluation.studies import STUDIES, Cell, Study, arms, running
+from hdm_jax.evaluation.studies import STUDIES, Cell, Study, arms, measuring, running
 from hdm_jax.model.params import ModelSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only .* images are on one side")
@@ -99,6 +99,30 @@ def test_a_cell_that_cannot_run_stops_the_study_before_it_starts(tmp_path):
     with pytest.raises(InputError, match="HDM at Sampling steps 50: steps must be"):
         run_study("ablation", config, tmp_path / "study")
     assert not (tmp_path / "study").exists()
+
+
+def test_costly_cells_have_one_seed_and_need_a_model_with_as_many_steps(tmp_path):
+    cells = [Cell("HDM", n, {}, n, strength=1, costly=n > 2) for n in (2, 3, 1001)]
+    folder = run_study(Study("mine", "x", cells), study_config(), tmp_path, seeds=2, num=8)
+    assert [(row["x"], row["seed"]) for row in table(folder)] == [
+        ("2", "0"),
+        ("3", "0"),
+        ("2", "1"),
+    ]
+    assert "have one seed" in (folder / "table.md").read_text("utf-8")
+    assert {cell.steps for cell in STUDIES["ablation"].cells if cell.costly} == {200, 1000}
+
+
+def test_matched_noise_starts_heat_earlier_and_is_scored_apart(tmp_path, monkeypatch):
+    strengths = []
+    monkeypatch.setattr(
+        measuring, "reconstruct", lambda p, k, images, s, steps: strengths.append(s) or images
+    )
+    heat, ddpm = (cell for cell in STUDIES["reconstruction"].cells if cell.x == 0.5)
+    cells = [heat._replace(series="Unmatched", match_noise=False), heat, ddpm]
+    run_study(Study("mine", "x", cells), study_config(), tmp_path, seeds=1, num=8)
+    unmatched, matched, plain = strengths
+    assert matched < unmatched == plain == 0.5
 
 
 def test_a_study_does_not_write_among_other_files(tmp_path):

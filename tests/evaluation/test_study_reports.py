@@ -63,3 +63,14 @@ def test_series_with_equal_scores_are_drawn_side_by_side():
     assert offsets[0] == pytest.approx(-offsets[1])
     assert offsets[1][0] > 1
     assert offsets[1][1] == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    ("places", "scale"),
+    [((5, 1000), "log"), ((5, 50), "linear"), ((0, 1000), "linear"), (("5", "1000"), "linear")],
+)
+def test_only_a_wide_range_of_positive_numbers_gets_a_log_axis(places, scale):
+    cells = [HEAT._replace(x=x) for x in places]
+    results = [result for cell in cells for result in results_of(cell, [1])]
+    figure = plots.scores(Study("mine", "x", cells), results, Measurement([], PICTURES))
+    assert figure.axes[0].get_xscale() == scale

@@ -11,6 +11,8 @@ class Cell(NamedTuple):
       heat: Changes to the base config's `heat` fields.
       steps: Sampling steps, in place of the config's.
       strength: Reconstruct reference images at this strength, instead of sampling.
+      match_noise: Take `strength` as DDPM's, and start where this heat's noise has that energy.
+      costly: Measure it at the first seed only, and not at all if `steps` is above the model's N.
     """
 
     series: str
@@ -18,6 +20,8 @@ class Cell(NamedTuple):
     heat: Mapping[str, Any]
     steps: int | None = None
     strength: float | None = None
+    match_noise: bool = False
+    costly: bool = False
 
 
 class Study(NamedTuple):
@@ -50,12 +54,20 @@ _STUDIES = [
     Study(  # Fig. 7
         "ablation",
         "Sampling steps",
-        [Cell(arm, n, heat, steps=n) for arm, heat in _TRIO.items() for n in (5, 10, 20, 50)],
+        [
+            Cell(arm, n, heat, steps=n, costly=n > 50)
+            for arm, heat in _TRIO.items()
+            for n in (5, 10, 20, 50, 200, 1000)
+        ],
     ),
     Study(  # Fig. 6
         "reconstruction",
         "Strength",
-        [Cell(arm, s, heat, strength=s) for arm, heat in _PAIR.items() for s in (0.1, 0.3, 0.5)],
+        [
+            Cell(arm, strength, heat, strength=strength, match_noise=True)
+            for arm, heat in _PAIR.items()
+            for strength in (0.1, 0.3, 0.5)
+        ],
     ),
     Study(
         "boundaries",

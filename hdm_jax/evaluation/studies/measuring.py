@@ -11,6 +11,7 @@ import numpy as np
 from ml_collections import FrozenConfigDict
 
 from hdm_jax.data.source import digest
+from hdm_jax.diffusion.editing import matched_strength
 from hdm_jax.evaluation import image_sets
 from hdm_jax.evaluation.features import FeatureNetwork
 from hdm_jax.evaluation.references import Reference
@@ -44,6 +45,7 @@ class Judge:
     ) -> Measurement:
         """Calls `trained` only if `folder` lacks this measurement."""
         asked = [config.train.steps, config.sample.to_dict(), cell.steps, cell.strength]
+        asked += ["matched noise"] * cell.match_noise
         return self._kept(folder, asked, lambda: self._measure(trained(), cell))
 
     def real(self, folder: Path, images: image_sets.ImageSet) -> Measurement:
@@ -58,8 +60,10 @@ class Judge:
         key = jax.random.fold_in(jax.random.key(params.config.seed), 2**32 - 1)
         if cell.strength is None:
             return self._against(image_sets.drawn_images(params, key, self.num, steps=cell.steps))
-        before = self.originals()
-        after = np.asarray(reconstruct(params, key, before, cell.strength, steps=cell.steps))
+        before, strength = self.originals(), cell.strength
+        if cell.match_noise:
+            strength = matched_strength(params.process, strength)
+        after = np.asarray(reconstruct(params, key, before, strength, steps=cell.steps))
         error = Score("Mean squared error", float(((after - before) ** 2).mean()), None, len(after))
         return Measurement([error], to_bytes(shown(after)))
 

@@ -41,8 +41,15 @@ def scores(study: Study, results: list[Result], real: Measurement) -> "Figure":
             if score.metric == metric:
                 axes.axhline(score.value, color="grey", linestyle=":", label=REAL)
         axes.set(xlabel=study.x_label, ylabel=metric)
+        if _spans_decades([cell.x for cell in study.cells]):
+            axes.set_xscale("log")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
+
+
+def _spans_decades(places: list[float | str]) -> bool:
+    numbers = [x for x in places if not isinstance(x, str)]
+    return numbers == places and 0 < 20 * min(numbers) <= max(numbers)
 
 
 def _set_side_by_side(figure: "Figure", series: Sequence["Container"]) -> None:

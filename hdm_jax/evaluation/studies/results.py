@@ -1,5 +1,6 @@
 """What a study found, and its statistics over seeds."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,18 +32,24 @@ def over_seeds(results: list[Result], cell: Cell, metric: str) -> tuple[float, f
 def difference(
     results: list[Result], cell: Cell, baseline: Cell, metric: str
 ) -> tuple[float, float] | None:
-    """The mean of each seed's difference, and half the width of its 95% interval, by Student's t.
+    """The mean of each seed's difference, and half the width of its 95% interval.
 
     The arms of a seed share their luck, so pairing them cancels much of the spread between seeds.
     """
-    from scipy.stats import t
-
     ours, theirs = _by_seed(results, cell, metric), _by_seed(results, baseline, metric)
     gaps = [ours[seed] - theirs[seed] for seed in ours if seed in theirs]
-    if len(gaps) < 2:
-        return None
-    error = np.std(gaps, ddof=1) / np.sqrt(len(gaps))
-    return float(np.mean(gaps)), float(t.ppf(0.975, len(gaps) - 1) * error)
+    return mean_and_interval(gaps) if len(gaps) > 1 else None
+
+
+def mean_and_interval(values: Sequence[float]) -> tuple[float, float]:
+    return float(np.mean(values)), half_interval(float(np.std(values, ddof=1)), len(values))
+
+
+def half_interval(deviation: float, count: int) -> float:
+    """Half the width of the 95% interval of a mean of `count` values, by Student's t."""
+    from scipy.stats import t
+
+    return float(t.ppf(0.975, count - 1) * deviation / np.sqrt(count))
 
 
 def _by_seed(results: list[Result], cell: Cell, metric: str) -> dict[int, float]:

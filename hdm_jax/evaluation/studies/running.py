@@ -89,7 +89,7 @@ def run_study(
     workdir = local_path(workdir)
     base, data = settled(config, parts, arms.stored_base(workdir))
     parts = parts._replace(data=data)
-    _check_cells(study, base)
+    study = _runnable(study, base)
     spec, training_images, *_ = prepare_run(base, parts)
     split = split or ("held_out" if base.data.held_out else "train")
     with known_as({"data.split": "split"}):
@@ -112,6 +112,8 @@ def run_study(
         # Seed by seed, so that an unfinished study already compares every arm.
         for seed in range(base.seed, base.seed + seeds):
             for cell in study.cells:
+                if cell.costly and seed != base.seed:
+                    continue
                 logger.info(f"Seed {seed}, {cell.series}, {study.x_label} {cell.x}")
                 arm = arms.arm_config(base, cell, seed)
                 folder = arms.run_folder(workdir, arm)
@@ -133,9 +135,13 @@ def _trained(parts: Parts, config: FrozenConfigDict, folder: Path) -> Params:
     return params
 
 
-def _check_cells(study: Study, base: FrozenConfigDict) -> None:
+def _runnable(study: Study, base: FrozenConfigDict) -> Study:
     """A cell that cannot run should say so now, not hours into the study."""
-    for cell in study.cells:
+    N = base.diffusion.num_steps
+    cells = [cell for cell in study.cells if not (cell.costly and (cell.steps or 0) > N)]
+    if not cells:
+        raise InputError(f"The study {study.name} has no cell that {N:,} diffusion steps can run.")
+    for cell in cells:
         try:
             with warnings.catch_warnings(action="ignore"):  # A high gain warns when it trains.
                 sampler_settings(
@@ -143,6 +149,7 @@ def _check_cells(study: Study, base: FrozenConfigDict) -> None:
                 )
         except InputError as error:
             raise InputError(f"{cell.series} at {study.x_label} {cell.x}: {error}") from None
+    return study._replace(cells=cells)
 
 
 def _exclusive(workdir: Path) -> contextlib.AbstractContextManager[None]:

@@ -54,6 +54,10 @@ def _method(results: list[Result], real: Measurement, steps: int, split: str) ->
         f"Mean ± standard deviation over {seeds} seeds." if seeds > 1 else "One seed.",
         f"Each model trained for {steps:,} steps, and is scored on {first.count:,} images.",
     ]
+    if seeds > 1 and any(result.cell.costly for result in results):
+        notes.insert(1, "Rows without ± are costly, and have one seed.")
+    if any(result.cell.match_noise for result in results):
+        notes.append("Strengths are DDPM's. Other arms start where their noise has equal energy.")
     if first.features:
         notes.append(
             f"Features are {first.features}'s. The reference is {first.reference_count:,} images, "
