@@ -1,11 +1,12 @@
-"""The arms, the measure and the rule, fixed before anything ran.
+"""The arms, the measure and the rule, fixed before any run that they judge.
 
 Measure: the Fréchet distance on DINOv2-small at 112², from the config's own sampler. An arm's
 effect is the mean over seeds of ln(its distance / DDPM's), with Student's 95% interval. The arms of
 a seed share their initial weights, data order, training noise and sampling noise.
 
 1. Search, against the validation images. Each heat gets three short runs to tune its mean training
-   noise, and is scored by the best of them.
+   noise, and takes the lowest point of the parabola through them: the best of the three alone
+   could be off by as much as the effect that we look for.
 2. Variance, against the validation images. The first confirming seeds of the paper's heat and DDPM
    say whether more seeds or more samples would narrow the interval.
 3. Confirm, against the test images: DDPM, the paper's heat, and the best other heat of the search.

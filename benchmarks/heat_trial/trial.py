@@ -2,7 +2,6 @@
 
 import functools
 import json
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,9 +39,7 @@ class Trial:
         return config
 
     def train(self, name: str, fields: dict[str, Any]) -> hdm_jax.Params:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*gain")  # The search tries high gains on purpose.
-            return hdm_jax.train(self.config(fields), self.folder / "runs" / name)
+        return hdm_jax.train(self.config(fields), self.folder / "runs" / name)
 
     def model(self, arm: Arm, seed: int, steps: int | None = None) -> hdm_jax.Params:
         fields = {"seed": seed, "heat.steps": float(arm.heat), "train.noise_mean": arm.noise_mean}
@@ -79,12 +76,12 @@ class Trial:
 
 
 @functools.cache
-def _network() -> FeatureNetwork:
+def network() -> FeatureNetwork:
     return load_dinov2(plan.FEATURES, plan.FEATURE_SIDE)
 
 
 def features(images: np.ndarray) -> np.ndarray:
-    return cached_features(_network(), images)
+    return cached_features(network(), images)
 
 
 def sampling_key(params: hdm_jax.Params) -> jax.Array:

@@ -1,0 +1,58 @@
+"""Runs the stages of the heat trial on one data set. Run it again to resume."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import hdm_jax
+from benchmarks.heat_trial import plan
+from benchmarks.heat_trial.confirm import confirm
+from benchmarks.heat_trial.search import search
+from benchmarks.heat_trial.small_sets import small_sets
+from benchmarks.heat_trial.trial import Trial, network
+from benchmarks.heat_trial.variance import variance
+from hdm_jax.cli import runtime
+
+STAGES = ("search", "variance", "confirm", "small_sets", "ablation")
+ABLATION_SAMPLES = 200
+
+
+def ablation(trial: Trial) -> None:
+    """The shipped study, sampled as the paper does: by ancestral steps, with no emphasis."""
+    config = trial.config({"seed": plan.SEEDS[0], "sample.sampler": "ddpm", "sample.emphasis": 1.0})
+    hdm_jax.run_study(
+        "ablation",
+        config,
+        trial.folder / "study",
+        seeds=1,
+        features=network(),
+        num=ABLATION_SAMPLES,
+        reference_num=plan.VALIDATION,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.heat_trial", description=__doc__)
+    parser.add_argument("data", choices=plan.DATA)
+    parser.add_argument("source", help="its training images")
+    parser.add_argument("--stages", nargs="+", choices=STAGES, default=STAGES[:3])
+    parser.add_argument("--seeds", nargs="+", type=int, default=plan.SEEDS, help="to confirm")
+    parser.add_argument("--out", type=Path, default=Path("runs/heat_trial"))
+    args = parser.parse_args()
+    hdm_jax.tune_cpu()
+    runtime.cache_compilations()
+    warnings.filterwarnings("ignore", "Expect poor samples")  # The search tries high gains.
+    trial = Trial(args.data, args.source, args.out)
+    stages = {
+        "search": lambda: search(trial),
+        "variance": lambda: variance(trial, *search(trial)[:2]),
+        "confirm": lambda: confirm(trial, search(trial), args.seeds),
+        "small_sets": lambda: small_sets(trial),
+        "ablation": lambda: ablation(trial),
+    }
+    for stage in args.stages:
+        stages[stage]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.heat_trial.report import effect, ratios
+from benchmarks.heat_trial.search import tuned
+from benchmarks.heat_trial.variance import GROUPS, jackknife
+
+
+@pytest.mark.parametrize(("lowest", "chosen"), [(-2, -0.9), (-0.2, -0.2), (0.71, 0.71), (3, 0.9)])
+def test_every_arm_tunes_its_noise_with_three_runs(lowest, chosen):
+    tried = set()
+    best, distance = tuned(2, 0.0, lambda arm: tried.add(arm) or (arm.noise_mean - lowest) ** 2)
+    assert (best, len(tried)) == ((2, chosen), 3)
+    assert distance == pytest.approx((chosen - lowest) ** 2)
+
+
+def test_the_jackknife_gives_the_variance_of_a_mean():
+    values = np.random.default_rng(0).normal(size=GROUPS)
+    found = jackknife(lambda used: values[used].mean(), GROUPS)
+    assert found == pytest.approx(values.var(ddof=1) / GROUPS)
+
+
+def test_an_effect_has_the_paired_t_interval_of_the_logarithms():
+    ours, theirs = np.random.default_rng(0).uniform(900, 1100, (2, 5))
+    rows = [{"seed": seed, "heat": 1, "frechet": x} for seed, x in enumerate([*ours, 1.0])]
+    rows += [{"seed": seed, "heat": 0, "frechet": x} for seed, x in enumerate(theirs)][::-1]
+    _, *ends = effect(ratios(rows, 1, "frechet"))
+    expected = stats.ttest_rel(np.log(ours), np.log(theirs)).confidence_interval(0.95)
+    assert ends == pytest.approx(100 * np.expm1(expected))
