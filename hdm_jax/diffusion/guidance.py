@@ -20,9 +20,7 @@ def extrapolate(weak: jax.Array, strong: jax.Array, scale: ArrayLike) -> jax.Arr
     return weak + scale * (strong - weak)
 
 
-def within(process: HeatProcess, interval: Interval | None, n: jax.Array) -> jax.Array | bool:
-    """Whether step `n` is guided. Without an interval, every step is."""
-    if interval is None:
-        return True
+def within(process: HeatProcess, interval: Interval, n: jax.Array) -> jax.Array:
+    """Whether step `n` is guided."""
     (low, high), sigma = interval, process.level(n).sigma
     return (low <= sigma) & (sigma <= high)

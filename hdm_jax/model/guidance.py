@@ -1,5 +1,6 @@
 """How a model is guided: by labels, a weaker model or its bare filter, how far, and where."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -63,43 +64,47 @@ def _guided_by_network(params: Params, labels: jax.Array | None, guidance: Guida
     def plain(u_n: jax.Array, n: jax.Array) -> jax.Array:
         return params.denoise(u_n, n, labels)
 
-    def guided(u_n: jax.Array, n: jax.Array) -> jax.Array:
+    def by_model(u_n: jax.Array, n: jax.Array) -> jax.Array:
+        assert guide is not None
+        strong = plain(u_n, n)
+        weak = functools.partial(guide.denoise, u_n, n, labels if guide.class_names else None)
+        if interval is None:
+            return extrapolate(weak(), strong, scale)
         wanted = within(params.process, interval, n)
-        if guide is not None:
-            strong, own = plain(u_n, n), labels if guide.class_names else None
-            weak = jax.lax.cond(wanted, lambda: guide.denoise(u_n, n, own), lambda: strong)
-        elif interval is None:
-            weak, strong = _together(params, u_n, n, labels)
+        return extrapolate(jax.lax.cond(wanted, weak, lambda: strong), strong, scale)
+
+    def by_class(u_n: jax.Array, n: jax.Array) -> jax.Array:
+        assert labels is not None
+        pair = jnp.stack([labels, jnp.full_like(labels, len(params.class_names))])
+        if interval is None:
+            strong, weak = _together(params, u_n, n, pair)
         else:
-            weak, strong = _in_turn(params, u_n, n, labels, wanted)
+            strong, weak = _in_turn(params, u_n, n, pair, within(params.process, interval, n))
         return extrapolate(weak, strong, scale)
 
-    return plain if scale is None or (labels is None and guide is None) else guided
+    if scale is None or (labels is None and guide is None):
+        return plain
+    return by_class if guide is None else by_model
 
 
-def _together(
-    params: Params, u_n: jax.Array, n: jax.Array, labels: Any
-) -> tuple[jax.Array, jax.Array]:
-    """ê for no class and for `labels`, from one call on a doubled batch."""
-    # Each image sits beside its twin, so that a pair never straddles two devices.
-    paired = jnp.stack([labels, jnp.full_like(labels, len(params.class_names))], axis=1).ravel()
-    both = params.denoise(u_n.repeat(2, axis=0), n, paired).reshape(-1, 2, *u_n.shape[1:])
-    return both[:, 1], both[:, 0]
+def _together(params: Params, u_n: jax.Array, n: jax.Array, pair: jax.Array) -> jax.Array:
+    """ê for each of a `pair` of rows of labels, from one call on a doubled batch."""
+    # Each image sits beside its twin, so that they never straddle two devices.
+    both = params.denoise(u_n.repeat(2, axis=0), n, pair.T.ravel())
+    return both.reshape(-1, 2, *u_n.shape[1:]).swapaxes(0, 1)
 
 
 def _in_turn(
-    params: Params, u_n: jax.Array, n: jax.Array, labels: Any, wanted: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The same from a loop, which compiles the network once. If not `wanted`, both have labels."""
+    params: Params, u_n: jax.Array, n: jax.Array, pair: jax.Array, wanted: jax.Array
+) -> jax.Array:
+    """The same from a loop, which compiles the network once. Unless `wanted`, the first repeats."""
 
     def call(latest: jax.Array, turn: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         needed, given = turn
         latest = jax.lax.cond(needed, lambda: params.denoise(u_n, n, given), lambda: latest)
         return latest, latest
 
-    turns = jnp.stack([labels, jnp.full_like(labels, len(params.class_names))])
-    _, both = jax.lax.scan(call, u_n, (jnp.array([True, wanted]), turns))
-    return both[1], both[0]
+    return jax.lax.scan(call, u_n, (jnp.array([True, wanted]), pair))[1]
 
 
 def chosen_guidance(
