@@ -1,7 +1,4 @@
-"""CIFAR-10 enlarged to 64×64, as in the paper.
-
-For the paper's 400 training and 100 test images, set data.subset=500 and data.held_out=100.
-"""
+"""CIFAR-10 enlarged to 64×64, as in the paper."""
 
 from ml_collections import ConfigDict
 

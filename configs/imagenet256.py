@@ -1,7 +1,6 @@
 """Class-conditional ImageNet at 256×256.
 
 The paper gives only a size, 376M parameters. This is DDPM's U-Net, widened and deepened to match.
-For the paper's 800 training and 200 test images, set data.subset=1000 and data.held_out=200.
 """
 
 from ml_collections import ConfigDict

@@ -1,7 +1,4 @@
-"""LSUN's outdoor churches at 256×256, with DDPM's settings.
-
-For the paper's 400 training and 100 test images, set data.subset=500 and data.held_out=100.
-"""
+"""LSUN's outdoor churches at 256×256, with DDPM's settings."""
 
 from ml_collections import ConfigDict
 
