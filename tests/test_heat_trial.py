@@ -4,7 +4,7 @@ from scipy import stats
 
 from benchmarks.heat_trial.report import effect, ratios
 from benchmarks.heat_trial.search import tuned
-from benchmarks.heat_trial.variance import GROUPS, jackknife
+from benchmarks.heat_trial.variance import GROUPS, jackknife, seeds_needed
 
 
 @pytest.mark.parametrize(("lowest", "chosen"), [(-2, -0.9), (-0.2, -0.2), (0.71, 0.71), (3, 0.9)])
@@ -19,6 +19,13 @@ def test_the_jackknife_gives_the_variance_of_a_mean():
     values = np.random.default_rng(0).normal(size=GROUPS)
     found = jackknife(lambda used: values[used].mean(), GROUPS)
     assert found == pytest.approx(values.var(ddof=1) / GROUPS)
+
+
+@pytest.mark.parametrize(("from_seeds", "from_samples", "count"), [(0, 0.01, 5), (0.04, 0.03, 14)])
+def test_the_pilot_sets_the_number_of_seeds(from_seeds, from_samples, count):
+    # By Student's tables, a deviation of 5% gives ±3.02% with 13 seeds and ±2.89% with 14.
+    seeds = seeds_needed({"from_seeds": from_seeds, "from_samples": from_samples})
+    assert list(seeds) == list(range(1, count + 1))
 
 
 def test_an_effect_has_the_paired_t_interval_of_the_logarithms():

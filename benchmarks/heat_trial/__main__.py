@@ -9,12 +9,16 @@ from benchmarks.heat_trial import plan
 from benchmarks.heat_trial.confirm import confirm
 from benchmarks.heat_trial.search import search
 from benchmarks.heat_trial.small_sets import small_sets
-from benchmarks.heat_trial.trial import Trial, network
-from benchmarks.heat_trial.variance import variance
+from benchmarks.heat_trial.trial import Row, Trial, network
+from benchmarks.heat_trial.variance import seeds_needed, variance
 from hdm_jax.cli import runtime
 
 STAGES = ("search", "variance", "confirm", "small_sets", "ablation")
 ABLATION_SAMPLES = 200
+
+
+def pilot(trial: Trial) -> Row:
+    return variance(trial, *search(trial)[:2])
 
 
 def ablation(trial: Trial) -> None:
@@ -36,7 +40,7 @@ def main() -> None:
     parser.add_argument("data", choices=plan.DATA)
     parser.add_argument("source", help="its training images")
     parser.add_argument("--stages", nargs="+", choices=STAGES, default=STAGES[:3])
-    parser.add_argument("--seeds", nargs="+", type=int, default=plan.SEEDS, help="to confirm")
+    parser.add_argument("--seeds", nargs="+", type=int, help="to confirm, in place of the pilot's")
     parser.add_argument("--out", type=Path, default=Path("runs/heat_trial"))
     args = parser.parse_args()
     hdm_jax.tune_cpu()
@@ -45,8 +49,8 @@ def main() -> None:
     trial = Trial(args.data, args.source, args.out)
     stages = {
         "search": lambda: search(trial),
-        "variance": lambda: variance(trial, *search(trial)[:2]),
-        "confirm": lambda: confirm(trial, search(trial), args.seeds),
+        "variance": lambda: pilot(trial),
+        "confirm": lambda: confirm(trial, search(trial), args.seeds or seeds_needed(pilot(trial))),
         "small_sets": lambda: small_sets(trial),
         "ablation": lambda: ablation(trial),
     }

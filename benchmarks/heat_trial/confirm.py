@@ -1,6 +1,7 @@
 """Scores the chosen arms against the test images, beside the untrained Gaussian filter."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ STRENGTHS = (0.1, 0.3, 0.5)
 NETWORK, FILTER = 1.0, 0.0  # as `emphasis`
 
 
-def confirm(trial: Trial, arms: list[Arm], seeds: list[int]) -> None:
+def confirm(trial: Trial, arms: list[Arm], seeds: Iterable[int]) -> None:
     for seed in seeds:
         for arm in arms:
             key = {"seed": seed, **arm._asdict()}

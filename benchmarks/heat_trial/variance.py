@@ -1,5 +1,6 @@
 """Whether more seeds or more samples would narrow the interval."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -29,6 +30,14 @@ def variance(trial: Trial, ddpm: Arm, paper: Arm) -> Row:
         }
 
     return trial.kept("variance", {"seeds": len(plan.PILOT_SEEDS)}, measure)
+
+
+def seeds_needed(pilot: Row) -> range:
+    """The plan's seeds, and as many more as the pilot says that the aim takes."""
+    deviation = float(np.hypot(pilot["from_seeds"], pilot["from_samples"]))
+    counts = itertools.count(len(plan.SEEDS))
+    count = next(n for n in counts if half_interval(deviation, n) <= plan.AIM)
+    return range(plan.SEEDS[0], plan.SEEDS[0] + count)
 
 
 def jackknife(statistic: Callable[[np.ndarray], float], count: int) -> float:
