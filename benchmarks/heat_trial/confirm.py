@@ -15,6 +15,7 @@ from hdm_jax.diffusion.likelihood import negative_elbo
 
 IMAGES, BOUND_STEPS = 128, 50  # a seed, for the bound and for reconstruction
 STRENGTHS = (0.1, 0.3, 0.5)
+SHOWN = 16  # samples an arm
 NETWORK, FILTER = 1.0, 0.0  # as `emphasis`
 
 
@@ -25,6 +26,13 @@ def confirm(trial: Trial, arms: list[Arm], seeds: Iterable[int]) -> None:
             trial.kept("confirm", key, functools.partial(_measure, trial, arm, seed))
     trial.kept("controls", {"control": "real"}, lambda: _scores(trial, trial.images["validation"]))
     trial.kept("controls", {"control": "filter"}, lambda: _filter_scores(trial, arms[0]))
+    _draw(trial, arms)
+
+
+def _draw(trial: Trial, arms: list[Arm]) -> None:
+    """A row for each arm, from the same noise."""
+    rows = [samples(trial.model(arm, plan.SEEDS[0]), SHOWN) for arm in arms]
+    hdm_jax.image_grid(np.concatenate(rows) / 255, columns=SHOWN).save(trial.folder / "samples.png")
 
 
 def _measure(trial: Trial, arm: Arm, seed: int) -> Row:

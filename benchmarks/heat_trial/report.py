@@ -1,8 +1,9 @@
-"""Gathers the stored results into CSV files, the manual's tables and its plot."""
+"""Gathers the stored results into CSV files, the manual's tables and its pictures."""
 
 import argparse
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,12 @@ from hdm_jax.evaluation.studies.results import mean_and_interval
 
 STAGES = ("search", "variance", "confirm", "controls", "small_sets", "swing")
 TITLES = {"cifar10": "CIFAR-10", "fashion_mnist": "Fashion-MNIST"}
+# A name in the manual → the file that a stage wrote.
+COPIES = {
+    **{f"{data}.png": f"{data}/samples.png" for data in TITLES},
+    "ablation.png": "fashion_mnist/study/ablation/plot.png",
+    "ablation.csv": "fashion_mnist/study/ablation/table.csv",
+}
 _NOT_SCORES = ("data", "seed", "heat", "noise_mean")
 
 
@@ -95,6 +102,9 @@ def main() -> None:
         found[stage] = [json.loads(path.read_bytes()) for path in paths]
         if paths:
             _write_csv(args.out / f"{stage}.csv", found[stage])
+    for name, source in COPIES.items():
+        if (args.runs / source).exists():
+            shutil.copyfile(args.runs / source, args.out / name)
     ready = [data for data in TITLES if len({r["seed"] for r in _of(data, found["confirm"])}) > 1]
     for data in ready:
         print(f"{TITLES[data]}\n\n{summary(_of(data, found['confirm']))}\n")
