@@ -28,6 +28,8 @@ class Hub(http.server.BaseHTTPRequestHandler):
         file = PIPELINES / model / rest.partition("/")[2]
         if model == "gated":
             return self.reply(403, {"X-Error-Code": "GatedRepo"})
+        if self.server.is_mirror and not file.is_file():
+            return self.reply(404, {})
         if model not in ("legacy", "modern", "empty"):
             return self.reply(401, {"X-Error-Code": "RepoNotFound"})
         if not file.is_file():
@@ -52,7 +54,7 @@ class Hub(http.server.BaseHTTPRequestHandler):
 @pytest.fixture
 def hub(tmp_path, monkeypatch):
     server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Hub)
-    server.requests, server.forbidden = [], None
+    server.requests, server.forbidden, server.is_mirror = [], None, False
     endpoint = f"http://127.0.0.1:{server.server_port}"
     for name, value in {
         "ENDPOINT": endpoint,
@@ -78,8 +80,10 @@ def downloads(server):
     return [path.rpartition("/")[2] for command, path in server.requests if command == "GET"]
 
 
+@pytest.mark.parametrize("is_mirror", [False, True])
 @pytest.mark.parametrize("name", ["legacy", "modern"])
-def test_a_model_is_fetched_once_and_then_needs_no_connection(hub, name):
+def test_a_model_is_fetched_once_and_then_needs_no_connection(hub, name, is_mirror):
+    hub.is_mirror = is_mirror
     params, local = load(f"someone/{name}"), load(PIPELINES / name)
     assert params.spec == local.spec
     np.testing.assert_array_equal(flat(params), flat(local))
@@ -105,7 +109,9 @@ def test_a_slip_in_a_local_path_is_not_sent_to_the_hub(hub, path):
     assert not hub.requests
 
 
-def test_a_name_that_is_nowhere_is_asked_for_once(hub):
+@pytest.mark.parametrize("is_mirror", [False, True])
+def test_a_name_that_is_nowhere_is_asked_for_once(hub, is_mirror):
+    hub.is_mirror = is_mirror
     with pytest.raises(FileNotFoundError, match=r"no folder or file rnus/digits, .* no public"):
         load("rnus/digits")
     assert len(hub.requests) == 1

@@ -1,5 +1,6 @@
 """Files of a model on Hugging Face, through its client and that client's cache."""
 
+import contextlib
 import functools
 import re
 from collections.abc import Callable
@@ -20,19 +21,22 @@ def could_be_hub_name(path: Path) -> bool:
 
 def hub_files(name: str, first: str) -> Files:
     """All from one commit, the latest that has the file `first`."""
-    from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
+    from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
     if not isinstance(try_to_load_from_cache(name, first), str):
         _check_exists(name, first)
 
-    def download(file: str, commit: str | None) -> Path | None:
+    def download(file: str, snapshot: Path | None) -> Path | None:
+        # The cache keeps each commit's files in a folder of its name.
+        commit = snapshot.name if snapshot else None
         cached = try_to_load_from_cache(name, file, revision=commit)
         if commit and cached and not isinstance(cached, str):  # It is known to be missing.
             return None
         try:
             return Path(hf_hub_download(name, file, revision=commit))
         except Exception as error:  # Its HTTP client's errors share no base with its own.
-            if commit and isinstance(error, errors.RemoteEntryNotFoundError):
+            if snapshot and _is_not_found(error):
+                _mark_missing(snapshot, file)
                 return None
             cause = getattr(error, "strerror", None) or type(error).__name__
             raise InputError(
@@ -41,8 +45,21 @@ def hub_files(name: str, first: str) -> Files:
             ) from error
 
     found = download(first, None)
-    # The cache keeps each commit's files in a folder of its name.
-    return functools.partial(download, commit=found.parent.name if found else None)
+    return functools.partial(download, snapshot=found.parent if found else None)
+
+
+def _is_not_found(error: BaseException) -> bool:
+    """A mirror's 404 lacks the Hub's own headers, so the client takes it for a lost connection."""
+    responses = (getattr(each, "response", None) for each in (error, error.__cause__))
+    return any(getattr(response, "status_code", None) == 404 for response in responses)
+
+
+def _mark_missing(snapshot: Path, file: str) -> None:
+    """As the client does for the Hub itself, so that the model opens without a connection."""
+    mark = snapshot.parents[1] / ".no_exist" / snapshot.name / file
+    with contextlib.suppress(OSError):  # A shared cache may be read-only.
+        mark.parent.mkdir(parents=True, exist_ok=True)
+        mark.touch()
 
 
 def _check_exists(name: str, file: str) -> None:
@@ -59,7 +76,7 @@ def _check_exists(name: str, file: str) -> None:
         is_absent = isinstance(error, errors.RepositoryNotFoundError | errors.HFValidationError)
         hub = (
             "Hugging Face has no public model of that name"
-            if is_absent
+            if is_absent or _is_not_found(error)
             else f"Hugging Face could not be asked for it ({type(error).__name__})"
         )
         raise FileNotFoundError(
