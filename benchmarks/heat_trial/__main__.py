@@ -6,14 +6,15 @@ from pathlib import Path
 
 import hdm_jax
 from benchmarks.heat_trial import plan
-from benchmarks.heat_trial.confirm import confirm
+from benchmarks.heat_trial.confirm import confirm, retuned
+from benchmarks.heat_trial.finetune import finetune
 from benchmarks.heat_trial.search import search
 from benchmarks.heat_trial.small_sets import small_sets
 from benchmarks.heat_trial.trial import Row, Trial, network
 from benchmarks.heat_trial.variance import seeds_needed, variance
 from hdm_jax.cli import runtime
 
-STAGES = ("search", "variance", "confirm", "small_sets", "ablation")
+STAGES = ("search", "variance", "confirm", "retuned", "finetune", "small_sets", "ablation")
 ABLATION_SAMPLES = 200
 
 
@@ -51,6 +52,8 @@ def main() -> None:
         "search": lambda: search(trial),
         "variance": lambda: pilot(trial),
         "confirm": lambda: confirm(trial, search(trial), args.seeds or seeds_needed(pilot(trial))),
+        "retuned": lambda: retuned(trial, args.seeds or plan.SEEDS),
+        "finetune": lambda: finetune(trial),
         "small_sets": lambda: small_sets(trial),
         "ablation": lambda: ablation(trial),
     }

@@ -8,7 +8,7 @@ import numpy as np
 
 import hdm_jax
 from benchmarks.heat_trial import plan
-from benchmarks.heat_trial.trial import Arm, Row, Trial, features, samples, sampling_key
+from benchmarks.heat_trial.trial import Arm, Row, Trial, samples, sampling_key
 from hdm_jax.diffusion.arrays import image_keys
 from hdm_jax.diffusion.editing import matched_strength
 from hdm_jax.diffusion.likelihood import negative_elbo
@@ -24,9 +24,20 @@ def confirm(trial: Trial, arms: list[Arm], seeds: Iterable[int]) -> None:
         for arm in arms:
             key = {"seed": seed, **arm._asdict()}
             trial.kept("confirm", key, functools.partial(_measure, trial, arm, seed))
-    trial.kept("controls", {"control": "real"}, lambda: _scores(trial, trial.images["validation"]))
+    trial.kept("controls", {"control": "real"}, lambda: trial.scores(trial.images["validation"]))
     trial.kept("controls", {"control": "filter"}, lambda: _filter_scores(trial, arms[0]))
     _draw(trial, arms)
+
+
+def retuned(trial: Trial, seeds: Iterable[int]) -> None:
+    """DDPM at the heated arms' mean training noise."""
+    arm = Arm(plan.DDPM, plan.RETUNED_MEAN)
+
+    def measure(seed: int) -> Row:
+        return trial.scores(samples(trial.model(arm, seed), plan.SAMPLES))
+
+    for seed in seeds:
+        trial.kept("retuned", {"seed": seed, **arm._asdict()}, functools.partial(measure, seed))
 
 
 def _draw(trial: Trial, arms: list[Arm]) -> None:
@@ -40,23 +51,12 @@ def _measure(trial: Trial, arm: Arm, seed: int) -> Row:
     # Each seed has images of its own, so that the intervals cover their choice too.
     images = trial.images["test"].take(seed * IMAGES + np.arange(IMAGES), 0, mode="wrap")
     images = images.astype(np.float32) / 255
-    found = _scores(trial, samples(params, plan.SAMPLES))
+    found = trial.scores(samples(params, plan.SAMPLES))
     return found | _bounds(params, images) | _reconstruction(params, images)
 
 
-def _scores(trial: Trial, images: np.ndarray) -> Row:
-    drawn, real = features(images), trial.real("test")
-    precision, recall = hdm_jax.precision_recall(drawn, real)
-    return {
-        "frechet": hdm_jax.frechet_distance(drawn, real),
-        "kernel": hdm_jax.kernel_distance(drawn, real)[0],
-        "precision": precision,
-        "recall": recall,
-    }
-
-
 def _filter_scores(trial: Trial, arm: Arm) -> Row:
-    return _scores(trial, samples(trial.model(arm, plan.SEEDS[0]), plan.SAMPLES, emphasis=FILTER))
+    return trial.scores(samples(trial.model(arm, plan.SEEDS[0]), plan.SAMPLES, emphasis=FILTER))
 
 
 def _bounds(params: hdm_jax.Params, images: np.ndarray) -> Row:

@@ -15,6 +15,11 @@ a seed share their initial weights, data order, training noise and sampling nois
 Rule: a heat wins on a data set if its interval lies wholly below 0. One that wins on CIFAR-10
 becomes the default of the recipe's configs, which are for colour images. Every other score is
 reported, and decides nothing.
+
+Two checks on CIFAR-10 were chosen in the light of four confirming seeds, and decide nothing either:
+
+4. DDPM again, at the mean training noise of the heated arms, in case that is what they gain from.
+5. A published DDPM, fine-tuned briefly with and without heat, since the small models lack recall.
 """
 
 from typing import Any
@@ -40,3 +45,15 @@ NOISE_STRIDE = 0.6  # between the means of ln σ that an arm tries
 
 SEEDS, PILOT_SEEDS, SAMPLES = (1, 2, 3, 4, 5), (1, 2, 3), 1000
 AIM = 0.03  # half the interval
+
+RETUNED_MEAN = -0.7
+
+PRETRAINED, FINETUNE_SAMPLES = "google/ddpm-cifar10-32", 500
+FINETUNE: dict[str, Any] = {
+    "train.steps": 250,
+    "train.batch_size": 8,
+    "train.learning_rate": 5e-5,
+    "train.warmup_steps": 20,
+    "train.final_decay": 0.6,
+    "train.ema_decay": 0.97,
+}

@@ -14,11 +14,12 @@ from benchmarks.heat_trial.search import lowest_point
 from benchmarks.heat_trial.trial import Row
 from hdm_jax.evaluation.studies.results import mean_and_interval
 
-STAGES = ("search", "variance", "confirm", "controls", "small_sets", "swing")
+STAGES = ("search", "variance", "confirm", "controls", "retuned", "finetune", "small_sets", "swing")
 TITLES = {"cifar10": "CIFAR-10", "fashion_mnist": "Fashion-MNIST"}
 # A name in the manual → the file that a stage wrote.
 COPIES = {
     **{f"{data}.png": f"{data}/samples.png" for data in TITLES},
+    "finetune.png": "cifar10/finetune.png",
     "ablation.png": "fashion_mnist/study/ablation/plot.png",
     "ablation.csv": "fashion_mnist/study/ablation/table.csv",
 }
@@ -108,6 +109,9 @@ def main() -> None:
     ready = [data for data in TITLES if len({r["seed"] for r in _of(data, found["confirm"])}) > 1]
     for data in ready:
         print(f"{TITLES[data]}\n\n{summary(_of(data, found['confirm']))}\n")
+    if len(found["retuned"]) > 1:
+        heated = [row for row in _of("cifar10", found["confirm"]) if row["heat"] != plan.DDPM]
+        print(f"CIFAR-10, against DDPM retuned\n\n{summary(found['retuned'] + heated)}\n")
     if ready == list(TITLES):
         plot(found["search"], found["confirm"]).savefig(args.out / "heat.png", dpi=120)
     else:

@@ -64,6 +64,17 @@ class Trial:
     def real(self, split: str) -> np.ndarray:
         return features(self.images[split])
 
+    def scores(self, images: np.ndarray) -> Row:
+        """Against the test images."""
+        drawn, real = features(images), self.real("test")
+        precision, recall = hdm_jax.precision_recall(drawn, real)
+        return {
+            "frechet": hdm_jax.frechet_distance(drawn, real),
+            "kernel": hdm_jax.kernel_distance(drawn, real)[0],
+            "precision": precision,
+            "recall": recall,
+        }
+
     def kept(self, stage: str, key: Row, measure: Callable[[], Row]) -> Row:
         """`key` and what `measure` finds, which is called only the first time."""
         path = self.folder / stage / ("_".join(f"{k}={v}" for k, v in key.items()) + ".json")

@@ -47,12 +47,16 @@ def jackknife(statistic: Callable[[np.ndarray], float], count: int) -> float:
 
 
 def _effect(trial: Trial, ddpm: Arm, heat: Arm, seed: int) -> tuple[float, float]:
-    """The log ratio of the two distances, and its variance from the choice of sampling noise."""
-    real = trial.real("validation")
     pair = [features(samples(trial.model(arm, seed), plan.SAMPLES)) for arm in (heat, ddpm)]
+    return paired_effect(pair, trial.real("validation"))
+
+
+def paired_effect(pair: list[np.ndarray], real: np.ndarray) -> tuple[float, float]:
+    """The log ratio of two sets' distances, and its variance from the choice of sampling noise."""
+    count = len(pair[0])
 
     def log_ratio(used: np.ndarray) -> float:
         ours, theirs = (hdm_jax.frechet_distance(drawn[used], real) for drawn in pair)
         return float(np.log(ours / theirs))
 
-    return log_ratio(np.ones(plan.SAMPLES, bool)), jackknife(log_ratio, plan.SAMPLES)
+    return log_ratio(np.ones(count, bool)), jackknife(log_ratio, count)
