@@ -222,6 +222,11 @@ def test_a_network_of_the_size_of_googles_cifar10_opens(tmp_path):
     assert_same_model(params, tmp_path, steps=0)
 
 
+def test_googles_published_cifar10_model_is_the_same_in_both():
+    name = "google/ddpm-cifar10-32"
+    assert_same_model(load(name), name)
+
+
 @pytest.mark.parametrize(
     "scheduler",
     [

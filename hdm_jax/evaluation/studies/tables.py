@@ -60,7 +60,7 @@ def _method(results: list[Result], real: Measurement, steps: int, split: str) ->
         notes.append("Strengths are DDPM's. Other arms start where their noise has equal energy.")
     if first.features:
         notes.append(
-            f"Features are {first.features}'s. The reference is {first.reference_count:,} images, "
+            f"Features: {first.features}. The reference is {first.reference_count:,} images, "
             f"and the real row scores {real.scores[0].count:,} training images against it."
         )
     if split == "train":
