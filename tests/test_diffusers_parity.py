@@ -208,23 +208,11 @@ def test_googles_layout_opens(tmp_path, zipped):
     assert_same_model(load(tmp_path), tmp_path)
 
 
-def test_a_network_of_the_size_of_googles_cifar10_opens(tmp_path):
-    whole = {
-        "sample_size": 32,
-        "block_out_channels": (128, 256, 256, 256),
-        "down_block_types": (*SMALL["down_block_types"], "DownBlock2D"),
-        "up_block_types": ("UpBlock2D", *SMALL["up_block_types"]),
-    }
-    write_pipeline(tmp_path, whole | GOOGLE, {})
-    make_legacy(tmp_path)
-    params = load(tmp_path)
-    assert params.spec.num_weights == 35_746_307
-    assert_same_model(params, tmp_path, steps=0)
-
-
 def test_googles_published_cifar10_model_is_the_same_in_both():
     name = "google/ddpm-cifar10-32"
-    assert_same_model(load(name), name)
+    params = load(name)
+    assert params.spec.num_weights == 35_746_307
+    assert_same_model(params, name)
 
 
 @pytest.mark.parametrize(
