@@ -13,6 +13,7 @@ from typing import Any
 
 _ALIASES = contextvars.ContextVar[tuple[Mapping[str, str], ...]]("aliases", default=())
 _FLAGS = contextvars.ContextVar[Collection[str]]("flags", default=())
+_POSITIONAL = ("SOURCE",)  # as the command line's help names them
 
 
 def spell(name: str, value: Any = None) -> str:
@@ -23,12 +24,17 @@ def spell(name: str, value: Any = None) -> str:
     >>> with on_command_line(["config.data.value_range"]):
     ...     spell("data.value_range", (0, 4095))
     '--config.data.value_range=0,4095'
+    >>> with known_as({"data.source": "SOURCE"}):
+    ...     spell("data.source", "PATH"), spell("data.source", "cifar10")
+    ('SOURCE', 'cifar10 as SOURCE')
     """
     for aliases in reversed(_ALIASES.get()):
         name = aliases.get(name, name)
     flag = next((flag for flag in (name, f"config.{name}") if flag in _FLAGS.get()), None)
     if value is None:
         return f"--{flag}" if flag else name
+    if name in _POSITIONAL:
+        return name if value == "PATH" else f"{value} as {name}"
     if not flag:
         is_placeholder = isinstance(value, str) and value.isupper()
         return f"{name}={value if is_placeholder else repr(value)}"

@@ -105,7 +105,7 @@ def _check_same_run(
     ]
     if stored.data_fingerprint != wanted.data_fingerprint:
         selection = [changes[name] for name in _SELECTION if name in changes]
-        refused += selection or ["data.source: its images or labels have changed"]
+        refused += selection or ["data.source: it gives other images or labels than before"]
         if stored.config["data"]["source"] == IN_MEMORY:
             refused.append(f"Its images were given as {spell('data')}.")
         if "colour_profiles" not in stored.config["data"]:  # Only the first release lacks it.

@@ -11,6 +11,7 @@ from support import tiny_config
 from hdm_jax import InputError, feature_network, run_study
 from hdm_jax.config import flatten, resolve
 from hdm_jax.evaluation.studies import STUDIES, Cell, Study, arms, measuring, running
+from hdm_jax.evaluation.studies.tables import own_heat
 from hdm_jax.model.params import ModelSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only .* images are on one side")
@@ -145,3 +146,11 @@ def test_new_heat_and_seeds_compile_nothing(tiny_dinov2, tmp_path, caplog):
     assert compiled({"K": 0.05}, seeds=1)
     assert compiled({"K": 0.0}, seeds=1) == []
     assert compiled({"steps": -1.5, "theta": 1.0, "boundary": "dirichlet"}, seeds=2) == []
+
+
+def test_a_table_says_what_sets_each_series_apart():
+    cells = [Cell("Implicit", K, {"theta": 0.0, "K": K}) for K in (0.04, 0.12)]
+    cells += [Cell("HDM", 0, {}), Cell("DDPM", 0, {"K": 0.0})]
+    assert (
+        own_heat(Study("mine", "K", cells)) == "Implicit has heat.theta=0.0. DDPM has heat.K=0.0."
+    )

@@ -228,5 +228,5 @@ def test_a_study_runs_own_parts_and_refuses_other_data(tmp_path):
         return hdm_jax.run_study(one_cell, tiny_config(), tmp_path, data=data, **options)
 
     assert (run(first, LABELLED) / "table.md").exists()
-    with pytest.raises(InputError, match="its images or labels have changed"):
+    with pytest.raises(InputError, match="other images or labels than before"):
         run(other, (255 - LABELLED[0], LABELLED[1]))

@@ -77,7 +77,7 @@ def keep_arms_alike(workdir: Path, base: FrozenConfigDict, fingerprint: str | No
             changed.append(f"\n  train.steps: reached {max(trained)}, now {base.train.steps}")
         earlier = stored_description(min(runs))
         if not changed and earlier and fingerprint not in (None, earlier.data_fingerprint):
-            changed.append("\n  data.source: its images or labels have changed")
+            changed.append("\n  data.source: it gives other images or labels than before")
         if changed:
             raise InputError(
                 f"{workdir} holds runs with other settings:{''.join(changed)}\n"

@@ -20,9 +20,10 @@ def write(
     split: str,
 ) -> None:
     summary = tables.as_markdown(study, results, real, base.train.steps, split)
+    settings = f"Cells start from `{arms.reported_settings(base)}`. {tables.own_heat(study)}"
     texts = {
         "table.csv": tables.as_csv(study, results, real),
-        "table.md": f"{summary}\nCells start from `{arms.reported_settings(base)}`.\n",
+        "table.md": f"{summary}\n{settings.strip()}\n",
     }
     for name, text in texts.items():
         with replacing(folder / name) as file:

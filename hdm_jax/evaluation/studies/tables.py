@@ -36,6 +36,16 @@ def as_markdown(
     return "\n\n".join(blocks + _differences(study, results)) + "\n"
 
 
+def own_heat(study: Study) -> str:
+    """A sentence for each series, with the changes that all of its cells make."""
+    shared: dict[str, dict[str, object]] = {}
+    for cell in study.cells:
+        so_far = shared.get(cell.series, cell.heat)
+        shared[cell.series] = {k: v for k, v in cell.heat.items() if (k, v) in so_far.items()}
+    changes = {s: ", ".join(f"heat.{k}={v}" for k, v in h.items()) for s, h in shared.items()}
+    return _escaped(" ".join(f"{series} has {own}." for series, own in changes.items() if own))
+
+
 def _means(study: Study, results: list[Result], real: Measurement) -> str:
     metrics = metrics_of(results)
     rows = [
