@@ -24,6 +24,7 @@ def finetune(trial: Trial) -> None:
 
 
 def _measure(trial: Trial, heat: int) -> Row:
+    """`from_samples` is the standard error of the log ratio to DDPM, so DDPM's own is 0."""
     pair = [features(_samples(trial, each)) for each in (heat, plan.DDPM)]
     _, variance = paired_effect(pair, trial.real("test"))
     return trial.scores(_samples(trial, heat)) | {"from_samples": float(np.sqrt(variance))}
