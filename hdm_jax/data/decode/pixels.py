@@ -58,7 +58,12 @@ def decode(
         return fit_field(_field_values(file, shape), shape, factor or 1)
     with open_stored(file, shape) as opened:
         if isinstance(opened, np.ndarray):
-            return decode_array(opened, shape, decoding, factor)
+            values = np.asarray(opened)
+            if not tiff.needs_white_added(opened, shape[2]):
+                return decode_array(values, shape, decoding, factor)
+            pixels = scaled(values, decoding.range_of(values))
+            on_white = np.minimum(pixels[..., :-1] + (1 - pixels[..., -1:]), 1)
+            return fit_array(on_white, shape, factor or 1)
         if _fits_in_bytes(opened, shape, decoding):
             if opened is not file:  # A caller's own picture must stay as it is.
                 if shape[0] and not factor:  # A draft shifts the picture by part of a pixel.
@@ -97,7 +102,7 @@ def _field_values(file: Stored, shape: Wanted) -> np.ndarray:
     """Reads the stored values, with NaN in the cells that a TIFF declares missing."""
     with open_stored(file, shape) as opened:
         if isinstance(opened, np.ndarray):
-            values = opened
+            values = np.asarray(opened)
         else:
             values = stored_values(opened, file)
             # Grey comes as three equal channels, and alpha counts only if it is asked for.

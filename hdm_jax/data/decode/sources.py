@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdm_jax.data.decode import colour, formats
+from hdm_jax.data.decode import colour, formats, tiff
 from hdm_jax.data.decode.pixels import Decoding, decode, decode_array
 from hdm_jax.data.decode.ranges import EIGHT_BITS, FIELDS, UNIT, Extremes, usual_range
 from hdm_jax.data.errors import BadImageError, damaged, unusable
@@ -85,20 +85,24 @@ class Evidence:
         extremes: The least and most of each type of value, leaving out 8-bit pictures.
         bands: The counts of channels among the arrays.
         has_profiles: Whether any picture's colour profile changes it.
+        is_premultiplied: Whether any deep TIFF has transparent parts with premultiplied alpha.
     """
 
     extremes: dict[str, Extremes] = dataclasses.field(default_factory=dict)
     bands: frozenset[int] = frozenset()
     has_profiles: bool = False
+    is_premultiplied: bool = False
 
     def including(self, stored: formats.Stored, options: Options) -> "Evidence":
         bands, has_profiles, values = self.bands, self.has_profiles, None
+        is_premultiplied = self.is_premultiplied
         with (
             contextlib.suppress(BadImageError),
             formats.open_stored(stored, options.shape) as image,
         ):
             if isinstance(image, np.ndarray):
                 bands, values = bands | {image.shape[2]}, image
+                is_premultiplied |= tiff.needs_white_added(image, options.channels)
             else:
                 has_profiles |= colour.needs_conversion(image)
                 if formats.is_deep_grey(image) or formats.is_deep_colour(image):
@@ -107,10 +111,10 @@ class Evidence:
                     if values.shape[2] in (2, 4) and options.channels not in (2, 4):
                         values = values[..., :-1]
         if values is None:
-            return Evidence(self.extremes, bands, has_profiles)
+            return Evidence(self.extremes, bands, has_profiles, is_premultiplied)
         kind = "float" if values.dtype.kind == "f" else values.dtype.name
         extremes = self.extremes.get(kind, Extremes(values.dtype)).including(values)
-        return Evidence(self.extremes | {kind: extremes}, bands, has_profiles)
+        return Evidence(self.extremes | {kind: extremes}, bands, has_profiles, is_premultiplied)
 
     def choose_decoding(self, origin: str, options: Options) -> tuple[Decoding, ValueRange, Notes]:
         """Chooses the decoding. Among mixed depths, the user's range is for the deep images."""
@@ -140,6 +144,9 @@ class Evidence:
         if self.has_profiles and decoding.colour_profiles:
             departures.append("sRGB")
             notes += misreading("ignored colour profiles", "data.colour_profiles", False)
+        if self.is_premultiplied:
+            departures.append("premultiplied")
+            notes += misreading("multiplied premultiplied TIFFs by alpha again", version="0.2")
         return departures, notes
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from PIL import TiffImagePlugin
 
 from hdm_jax.data.decode.axes import ChannelsLast, past_limits
+from hdm_jax.data.decode.ranges import UNIT, usual_range
 from hdm_jax.data.errors import BadImageError, bad_image, may_be_temporary, unusable
 from hdm_jax.data.options import GREY
 from hdm_jax.errors import InputError, spell
@@ -23,6 +24,10 @@ BIG_ENDIAN_BIGTIFF = b"MM\0+"  # which Pillow takes for an ordinary TIFF
 MAX_PAGES = 1_000_000
 THUMBNAIL_OR_MASK = 0b101  # bits of a page's subfile type
 UNSIGNED, PLANAR, PREMULTIPLIED = 1, 2, 1  # values of three different tags
+
+
+class Premultiplied(np.ndarray):
+    """Marks an image whose colours are already multiplied by its last band, which is alpha."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +161,15 @@ def read_bands(file: Any, as_stored: bool = False) -> np.ndarray:
         ):
             raise BadImageError(f"it is {page.photometric.name}; save it as grey, RGB or bands")
         values = page.asarray(squeeze=False, maxworkers=1)[:, 0]
-    return values.transpose(1, 2, 0, 3).reshape(height, width, -1)
+    values = values.transpose(1, 2, 0, 3).reshape(height, width, -1)
+    return values.view(Premultiplied) if page.extrasamples == (PREMULTIPLIED,) else values
+
+
+def needs_white_added(image: Any, channels: int | None) -> bool:
+    """Tells whether an image is premultiplied and not opaque, and is wanted without its alpha."""
+    if not isinstance(image, Premultiplied) or channels not in (1, 3):
+        return False
+    return bool(image[..., -1].min() < (usual_range(image.dtype) or UNIT)[1])
 
 
 def fill_value(file: Any) -> float | None:

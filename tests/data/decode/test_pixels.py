@@ -71,6 +71,19 @@ def test_deep_tiffs_ask_for_their_range_and_keep_it(
     assert_allclose(image, (values.astype(float) - low) / (high - low), atol=1e-6)
 
 
+@pytest.mark.parametrize(("dtype", "white"), [("u1", 255), ("u2", 65535), ("f4", 1)])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_premultiplied_alpha_is_applied_once(make_folder, dtype, white, channels):
+    colours, alpha = RAMP[..., 2:], RAMP[::-1, :, 4:]
+    stored = (np.dstack([colours * alpha, alpha]) * white + 0.5 * (white > 1)).astype(dtype)
+    folder = make_folder({"a.tif": tiff_of(stored, photometric="rgb", extrasamples=["assocalpha"])})
+    dataset = open_dataset(folder, (6, 8, channels))
+    expected = colours * alpha + (1 - alpha)
+    expected = expected if channels == 3 else expected @ [[0.299], [0.587], [0.114]]
+    assert_allclose(dataset[0][0], expected, atol=2 / 255 if dtype == "u1" else 1e-4)
+    assert any("by alpha again" in text for text in dataset.misreadings) == (dtype != "u1")
+
+
 @pytest.mark.parametrize(("bands", "colour_type"), [(1, 0), (2, 4), (3, 2), (4, 6)])
 def test_twelve_bits_in_a_png(make_folder, raw_png, bands, colour_type, caplog):
     values = np.round(RAMP[..., :bands] * 4095).astype(">u2")
