@@ -179,6 +179,7 @@ def test_what_cannot_be_read_names_the_fix(sea, tmp_path):
         (sea, own | {"variables": "sst,shh"}, "Did you mean 'ssh'"),
         (sea, own | {"variables": "sst,late"}, "differ in their times"),
         (SEA, own | {"variables": "sst"}, "has none"),
+        (xr.DataArray(WHOLE[..., 0], dims=("time", "depth", "nCells")), own, "unstructured mesh"),
     ]:
         with pytest.raises(InputError, match=message):
             open_dataset(source, SHAPE, **options)

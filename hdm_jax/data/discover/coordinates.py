@@ -28,6 +28,8 @@ NAMES_OF_ROLE = {
     "pressure_level",
     "sample": "sample time t valid_time step member number ensemble realization run batch",
 }
+# What ICON, MPAS, FESOM, CAM, FVCOM and cfgrib call the one dimension of an unstructured mesh.
+MESH_NAMES = {"cell", "cells", "ncells", "nod2", "ncol", "node", "nodes", "nele", "values"}
 
 Metadata = Mapping[str, Any] | None
 
@@ -41,6 +43,8 @@ def split_dimensions(array: Any, origin: str) -> tuple[tuple[Any, ...], ...]:
         spatial = [name for name in roles if roles[name] not in ("sample", "channel")]
         is_section = len(spatial) < 2
         grid = [n for n in roles if n in spatial or (is_section and roles[n] == "channel")][-2:]
+    if any(str(name).lower() in MESH_NAMES for name in grid):
+        raise unusable(f"{found}, so it lies on an unstructured mesh. Interpolate it to a grid.")
     if len(grid) != 2 or array.dtype.kind not in "buif":
         raise unusable(f"{found}, so it is no field. Choose others with {spell('data.variables')}.")
     rest = [name for name in roles if name not in grid]
