@@ -32,6 +32,8 @@ def fill_auto_fields(
     if not waiting:
         return config
     kept = {} if earlier is None else flatten(earlier)
+    if kept.get("data.variables") != values["data.variables"]:
+        kept.pop("data.channels", None)  # so that the data opens, and the run names the real change
 
     def choose(name: str, ours: Any) -> Any:
         if name in waiting:

@@ -40,6 +40,8 @@ def run_training(run: Run, workdir: Path, callbacks: list[Callback]) -> Params:
         backend = jax.default_backend().upper()
         note(logger, f"{run.spec.num_weights:,} parameters, {mesh.size} {backend} device(s).")
         note(logger, f"Data: {run.dataset.summary}.")
+        if run.dataset.class_names and not run.spec.class_names:
+            note(logger, "The classes are not used, since model.conditional is False.")
         with contextlib.ExitStack() as resources:
             loop = _Loop(run, workdir, callbacks, mesh, resources)
             try:

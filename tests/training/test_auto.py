@@ -9,6 +9,7 @@ from hdm_jax import load_config, train
 from hdm_jax.config import flatten, resolve
 from hdm_jax.config.validation import auto_fields
 from hdm_jax.data import Survey
+from hdm_jax.errors import InputError
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.training import auto
 
@@ -76,3 +77,15 @@ def test_the_same_command_resumes_a_fitted_run(tmp_path, monkeypatch):
     second = train(config, tmp_path, images, Pixelwise())
     assert flatten(second.config) == flatten(first.config) | {"train.steps": 3}
     assert resolve(load_config(tmp_path / "config.json")) == second.config
+
+
+def test_other_variables_are_named_as_the_reason_not_to_resume(tmp_path):
+    values = np.random.default_rng(0).random((2, 20, 6, 6))
+    np.savez(tmp_path / "sea.npz", sst=values[0], ssh=values[1])
+    config = load_config("fields")
+    config.data.update(source=str(tmp_path / "sea.npz"), variables=("sst", "ssh"))
+    config.train.update(steps=1, sample_every=0, final_decay=0)
+    train(config, tmp_path / "run", network=Pixelwise())
+    config.data.variables = ("sst",)
+    with pytest.raises(InputError, match=r"(?s)other settings.*data\.variables"):
+        train(config, tmp_path / "run", network=Pixelwise())
