@@ -185,8 +185,10 @@ def _identify(stream: Any, wanted: Shape | None) -> Opened:
     try:
         picture = Image.open(stream, formats=FORMATS[:6])
     except UnidentifiedImageError:
-        if not tiff.has_page(stream):
+        if not tiff.SIGNATURE.match(start):
             raise
+        if not tiff.has_page(stream):
+            raise BadImageError("it is truncated or damaged") from None
         return tiff.read_bands(stream)
     is_whole = picture.format != "TIFF" or tiff.suits_pillow(picture, wanted[2] if wanted else None)
     return picture if is_whole else tiff.read_bands(stream)

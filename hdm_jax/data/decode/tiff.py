@@ -89,7 +89,8 @@ def channel_groups(file: Any, size: int, name: str, offsets: list[int]) -> list[
                 fault = f"lists only the first of its {count:,} planes. Save it as OME-TIFF"
                 break
             depth = next(d for d in range(len(shape) + 1) if math.prod(shape[:d]) == count)
-            if "C" not in axes[:depth]:
+            # A page with several samples is a whole colour picture already.
+            if "C" not in axes[:depth] or series.keyframe.samplesperpixel > 1:
                 continue
             if len(series.pages) == count and series.kind == "ome":
                 planes = [0 if page is None else page.offset for page in series.pages]
@@ -101,6 +102,8 @@ def channel_groups(file: Any, size: int, name: str, offsets: list[int]) -> list[
                 if not all(group):
                     fault = "lacks channels that it declares. Save each image whole in one file"
                 groups |= dict.fromkeys(group, tuple(group))
+    if fault and offsets[-1] == size:
+        fault = "is truncated. Copy it again"
     if fault:
         way_out = spell("data.axes", GREY)
         raise unusable(f"{name} {fault}, or set {way_out} to read the pages that it has.")

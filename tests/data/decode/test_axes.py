@@ -90,6 +90,23 @@ def test_slices_stay_images_and_each_series_has_its_own_axes(tmp_path):
     assert survey(tmp_path).shapes == {(6, 6, 1): 3, (6, 6, 3): 1}
 
 
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+def test_declared_channels_that_are_in_colour_stay_pictures(tmp_path, kind):
+    images, options = noise(2, 6, 6, 3), {kind: True, "photometric": "rgb"}
+    tifffile.imwrite(tmp_path / "a.tif", images, metadata={"axes": "CYXS"}, **options)
+    check(open_dataset(tmp_path, (6, 6, 3)), images)
+
+
+@pytest.mark.filterwarnings("ignore:.*(Truncated|Corrupt)")
+@pytest.mark.parametrize("kept", [0.5, 0.9, 0.95])
+def test_a_stack_that_was_cut_short_is_called_truncated(tmp_path, kept):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, noise(6, 2, 16, 16), imagej=True, metadata={"axes": "TCYX"})
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(InputError, match="is truncated"):
+        list(open_dataset(path, (16, 16, 2)))
+
+
 def test_planes_that_a_tiff_declares_and_lacks_are_not_lost_in_silence(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", noise(5, 6, 6), imagej=True, truncate=True)
     with pytest.raises(InputError, match="lists only the first of its 5 planes"):
