@@ -21,7 +21,7 @@ from hdm_jax.pictures import to_bytes
 
 MODEL = "google/ddpm-cifar10-32"
 HEATS, STAGES = (0, 1, -1), ("before", "after")
-STEPS, SAMPLES, GROUPS, SHOWN = 2000, 1000, 20, 16
+STEPS, SAMPLES, GROUPS, SHOWN = 1000, 1000, 20, 16
 
 
 def finetuned(source: str, heat: int) -> hdm_jax.Params:
