@@ -12,6 +12,7 @@ from hdm_jax.diffusion.arrays import image_keys, image_noise
 from hdm_jax.diffusion.gaussian import Gaussian
 from hdm_jax.diffusion.preconditioning import PRECONDITIONINGS
 from hdm_jax.diffusion.preconditioning.heat_adapter import HeatAdapter
+from hdm_jax.diffusion.process import clean_estimate
 from hdm_jax.diffusion.samplers import find_sampler
 from hdm_jax.diffusion.spacing import spectral_steps
 from hdm_jax.diffusion.spectrum import Spectrum, measure_spectrum
@@ -143,6 +144,17 @@ def test_the_heat_adapter_is_exact_for_a_gaussian(trained, used):
     for n in (1, 60, 400, 1000):
         u_n = NOISE.reshape(COUNT, *SHAPE)
         np.testing.assert_allclose(adapted(u_n, n), expected(u_n, n), atol=1e-3)
+
+
+@pytest.mark.parametrize("used", [1, -1])
+def test_the_heat_adapter_leaves_no_grain_where_the_network_finds_no_detail(used):
+    old, new = (Paper(SHAPE[:2], T=T).process for T in (0, used))
+    spectrum, _ = stationary(False)
+    adapter = HeatAdapter(PRECONDITIONINGS["image"](SHAPE, None, 1), old, spectrum)
+    u_n, n = NOISE.reshape(COUNT, *SHAPE), jnp.array([1, 5, 20, 50, 100, 200, 300, 500])
+    plain = jnp.broadcast_to(spectrum.mean, u_n.shape)
+    noise = adapter.denoise(new, lambda x, m: plain, u_n, n)
+    np.testing.assert_allclose(clean_estimate(new, u_n, n, noise), plain, atol=1e-4)
 
 
 def test_the_heat_adapter_changes_nothing_if_the_heat_is_the_same():

@@ -1,13 +1,14 @@
 """A network that was trained with one colour of noise, used with another.
 
 In the terms of `diffusion.spectrum`, let the process add the noise sₖ to mode k, and let D be the
-denoiser for its own noise tₖ, at the step where the Wiener filter W makes the same error. Then
+denoiser for its own noise tₖ, at the step where the Wiener filter makes the same error. With
+R² = (P + t²)/(P + s²),
 
-    x  = M + √((P + t²)/(P + s²)) (y − M)      has the spectrum that D expects, and
-    û₀ = W_s(y) + R [D(x) − W_t(x)],           R² = s²(P + t²) / (t²(P + s²)),
+    x  = M + R (y − M)        has the spectrum that D expects, and
+    û₀ = M + R (D(x) − M).
 
-so that what D adds to its filter is scaled to the error of ours. This is exact for a Gaussian, and
-it is D itself when the two noises are the same.
+This is exact for a Gaussian, and it is D itself when the two noises are the same. Any scaling of
+what D adds to its filter would be exact too, but the others leave grain where D finds no detail.
 """
 
 import dataclasses
@@ -31,36 +32,32 @@ class HeatAdapter:
     spectrum: Spectrum
 
     def denoise(self, process: HeatProcess, F: Network, u_n: jax.Array, n: jax.Array) -> jax.Array:
-        spectrum, trained, P = self.spectrum, self.trained, self.spectrum.power
-        m, s2, t2 = self._matched_level(process, n)
+        spectrum, trained = self.spectrum, self.trained
+        m, R = self._matched_level(process, n)
+
+        def recoloured(images: jax.Array) -> jax.Array:
+            modes = spectrum.to_modes(images - spectrum.mean)
+            return spectrum.mean + spectrum.from_modes(R * modes)
+
         y = apply_heat(process.H, u_n, -n) / per_image(process.level(n).signal, u_n)
-        y_modes = spectrum.to_modes(y - spectrum.mean)
-        x_modes = jnp.sqrt((P + t2) / (P + s2)) * y_modes
-        x = spectrum.mean + spectrum.from_modes(x_modes)
-        u_m = per_image(trained.level(m).signal, x) * apply_heat(trained.H, x, m)
+        u_m = per_image(trained.level(m).signal, y) * apply_heat(trained.H, recoloured(y), m)
         D = clean_estimate(trained, u_m, m, self.inner.denoise(trained, lambda x: F(x, m), u_m, m))
-        added = spectrum.to_modes(D - spectrum.mean) - P / (P + t2) * x_modes
-        modes = P / (P + s2) * y_modes + self._ratio(s2, t2) * added
-        return implied_noise(process, u_n, n, spectrum.mean + spectrum.from_modes(modes))
+        return implied_noise(process, u_n, n, recoloured(D))
 
     def loss(
         self, process: HeatProcess, n: jax.Array, noise: jax.Array, noise_hat: jax.Array
     ) -> jax.Array:
         """Returns the network's own loss, for the error in D that explains the error in û₀."""
-        m, s2, t2 = self._matched_level(process, n)
+        m, R = self._matched_level(process, n)
         N, sigma = process.num_steps, process.level(n).sigma / self.trained.level(m).sigma
         modes = self.spectrum.to_modes(apply_heat(process.H, noise_hat - noise, -N))
-        error = apply_heat(self.trained.H, self.spectrum.from_modes(modes / self._ratio(s2, t2)), N)
+        error = apply_heat(self.trained.H, self.spectrum.from_modes(modes / R), N)
         return self.inner.loss(
             self.trained, m, jnp.zeros_like(error), per_image(sigma, error) * error
         )
 
-    def _ratio(self, s2: jax.Array, t2: jax.Array) -> jax.Array:
-        P = self.spectrum.power
-        return jnp.sqrt(s2 / (P + s2) * (P + t2) / t2)
-
-    def _matched_level(self, process: HeatProcess, n: jax.Array) -> tuple[jax.Array, ...]:
-        """Finds the step m of the trained process by bisection. Returns m, s² and t²."""
+    def _matched_level(self, process: HeatProcess, n: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Finds the step m of the trained process by bisection. Returns m and R."""
         P, periodic, trained = self.spectrum.power, self.spectrum.periodic, self.trained
         first = jnp.ones(1, int)
         gains = noise_power(trained, first, periodic) / trained.level(first).sigma ** 2
@@ -84,4 +81,4 @@ class HeatAdapter:
         low, high = jax.lax.fori_loop(0, N.bit_length(), halve, everything)
         is_low = odds(trained_noise(low)) / wanted > wanted / odds(trained_noise(high))
         m = jnp.where(is_low, low, high)
-        return m, s2, trained_noise(m)
+        return m, jnp.sqrt((P + trained_noise(m)) / (P + s2))
