@@ -54,7 +54,7 @@ def draw(params: hdm_jax.Params, model: str, num: int, sampler: str, calls: int)
 
 def plot(rows: list[dict[str, str]], path: Path) -> None:
     trials = sorted({(row["measure"], row["model"], row["num"]) for row in rows})
-    trials = [trial for trial in trials if trial[0] != "seconds" and ", heat" not in trial[1]]
+    trials = [trial for trial in trials if trial[0] != "seconds"]
     figure = Figure(figsize=(3.8 * len(trials), 3.2), layout="constrained")
     for axes, trial in zip(figure.subplots(1, len(trials), squeeze=False)[0], trials, strict=True):
         own = [row for row in rows if (row["measure"], row["model"], row["num"]) == trial]
@@ -78,7 +78,6 @@ def main() -> None:
     add("measure", choices=MEASURES)
     add("runs", nargs="*", metavar="SAMPLER:CALLS", help=f"with one of {[*SAMPLERS, *PEERS]}")
     add("--num", type=int, default=500, help="samples a score")
-    add("--heat", type=float, help="first give the model this many steps of heat")
     add("--out", type=Path, default=Path("docs/results/few_calls.csv"))
     args = parser.parse_args()
     hdm_jax.tune_cpu()
@@ -86,9 +85,6 @@ def main() -> None:
     params = hdm_jax.load(args.model)
     if not params.spec.spectrum:
         params = hdm_jax.with_spectrum(params, args.source)
-    if args.heat is not None:
-        params = hdm_jax.with_heat(params, steps=args.heat)
-        args.model += f", heat {args.heat:g}"
     judge = functools.cache(lambda: Judge(args.source))
     drawn = functools.partial(draw, params, args.model)
     converged = functools.cache(lambda: drawn(args.num, "unipc", CONVERGED_CALLS))
