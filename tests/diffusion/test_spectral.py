@@ -146,15 +146,26 @@ def test_the_heat_adapter_is_exact_for_a_gaussian(trained, used):
         np.testing.assert_allclose(adapted(u_n, n), expected(u_n, n), atol=1e-3)
 
 
-@pytest.mark.parametrize("used", [1, -1])
-def test_the_heat_adapter_leaves_no_grain_where_the_network_finds_no_detail(used):
-    old, new = (Paper(SHAPE[:2], T=T).process for T in (0, used))
+def adapted_modes(heat, network):
+    """Returns û₀ − M in modes, for a DDPM's `network` that predicts the image."""
+    old, new = (Paper(SHAPE[:2], "neumann_cell", T=T).process for T in (0, heat))
     spectrum, _ = stationary(False)
     adapter = HeatAdapter(PRECONDITIONINGS["image"](SHAPE, None, 1), old, spectrum)
     u_n, n = NOISE.reshape(COUNT, *SHAPE), jnp.array([1, 5, 20, 50, 100, 200, 300, 500])
-    plain = jnp.broadcast_to(spectrum.mean, u_n.shape)
-    noise = adapter.denoise(new, lambda x, m: plain, u_n, n)
-    np.testing.assert_allclose(clean_estimate(new, u_n, n, noise), plain, atol=1e-4)
+    noise = adapter.denoise(new, lambda x, m: network(x, spectrum.mean), u_n, n)
+    return spectrum.to_modes(clean_estimate(new, u_n, n, noise) - spectrum.mean)
+
+
+def test_more_heat_leaves_no_grain_where_the_network_finds_no_detail():
+    found = adapted_modes(1, lambda x, mean: mean + 0 * x)
+    np.testing.assert_allclose(found[..., 2:, 3:], 0, atol=1e-4)
+
+
+def test_less_heat_does_not_amplify_the_detail_that_the_network_draws():
+    detail = NOISE.reshape(COUNT, *SHAPE)[::-1]
+    with_it, without = (adapted_modes(-1, lambda x, mean, k=k: mean + k * detail) for k in (1, 0))
+    expected = stationary(False)[0].to_modes(detail)
+    np.testing.assert_allclose((with_it - without)[..., 2:, 3:], expected[..., 2:, 3:], atol=1e-3)
 
 
 def test_the_heat_adapter_changes_nothing_if_the_heat_is_the_same():
