@@ -13,20 +13,22 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-CONTINUED = {"init_from": "cifar10", "steps": 10_600, "batch_size": 64}
-CONTINUED |= {"learning_rate": 2e-3, "final_decay": 0.25, "ema_decay": 0.998}
+CONTINUED = {"init_from": "cifar10", "steps": 8800, "batch_size": 64}
+CONTINUED |= {"learning_rate": 2e-3, "final_decay": 0.5, "ema_decay": 0.998}
+PHOTOS = {"source": "photos.zip", "held_out": 50}
 
 
 @pytest.mark.parametrize(
-    ("name", "shipped", "data", "train"),
+    ("name", "shipped", "seed", "data", "train"),
     [
-        ("fashion_mnist", "fashion_mnist", {}, {}),
-        ("cifar10", "cifar10_small", {}, CONTINUED),
-        ("enlarge2", "enlarge", {"source": "photos.zip", "held_out": 50}, {"validate_every": 2000}),
+        ("fashion_mnist", "fashion_mnist", 0, {}, {}),
+        ("cifar10", "cifar10_small", 1, {}, CONTINUED),
+        ("enlarge2", "enlarge", 0, PHOTOS, {"validate_every": 2000}),
     ],
 )
-def test_it_was_trained_as_its_card_says(name, shipped, data, train):
+def test_it_was_trained_as_its_card_says(name, shipped, seed, data, train):
     config = load_config(shipped)
+    config.seed = seed
     config.data.update(data)
     config.train.update(train)
     assert load(name).config == resolve(config)
