@@ -55,6 +55,8 @@ def draw(params: hdm_jax.Params, model: str, num: int, sampler: str, calls: int)
 def plot(rows: list[dict[str, str]], path: Path) -> None:
     trials = sorted({(row["measure"], row["model"], row["num"]) for row in rows})
     trials = [trial for trial in trials if trial[0] != "seconds"]
+    if not trials:
+        return
     figure = Figure(figsize=(3.8 * len(trials), 3.2), layout="constrained")
     for axes, trial in zip(figure.subplots(1, len(trials), squeeze=False)[0], trials, strict=True):
         own = [row for row in rows if (row["measure"], row["model"], row["num"]) == trial]
