@@ -16,6 +16,7 @@ from hdm_jax.checkpoints.description import Description
 from hdm_jax.checkpoints.failures import DamageError, read_on_every_host, write_failure
 from hdm_jax.checkpoints.folders import FOLDER, saved_steps, step_folder
 from hdm_jax.checkpoints.lock_files import using_lock_files
+from hdm_jax.checkpoints.replicas import saving_one_replica
 from hdm_jax.checkpoints.trees import by_path, check_fit, checksum, path_name, rebuilt, storable
 from hdm_jax.devices import is_first_host, wait_for_every_host
 from hdm_jax.errors import InputError, spell
@@ -122,7 +123,8 @@ class Saver:
                 folders.mark(path, folders.KEPT)
             if step != self._latest:
                 self._awaited, self._latest = path, step
-                self._checkpointer.save(path, args=self._items(trees))
+                with saving_one_replica(_orbax().type_handlers.get_type_handler(jax.Array)):
+                    self._checkpointer.save(path, args=self._items(trees))
 
     def poll(self) -> None:
         """Raises if the background write has failed, and tidies up if it has finished."""
