@@ -67,7 +67,8 @@ def test_a_missing_library_names_the_extra(make_folder, shards, read, monkeypatc
 
 @pytest.mark.parametrize("name", ["a.parquet", "a.tar", "a.tar.gz"])
 def test_memory_does_not_hold_the_images(tmp_path, flat_image, tar_of, name):
-    images = [flat_image(n % 256, size=(128, 128), format="BMP") + b"%d" % n for n in range(1100)]
+    # Not greyscale, whose palette Pillow reads in Python, which is slow while memory is traced.
+    images = [flat_image((n % 256,) * 3, "RGB", (76, 76), "BMP") + b"%d" % n for n in range(1100)]
     if name == "a.parquet":
         pq.write_table(pa.table({"image": images}), tmp_path / name)
     else:
