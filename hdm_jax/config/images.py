@@ -10,6 +10,7 @@ from hdm_jax.errors import InputError, check_choice, check_integer, spell
 MAX_CHANNELS = 1024
 UNKNOWN = "<unknown>"  # the `data.source` of a model that does not say what it was trained on
 CENTRE, CROP = FITS = "centre", "crop"
+LAST, RANDOM = HOLD_OUTS = "last", "random"
 
 DATA_DEFAULTS: dict[str, Any] = {
     "source": "cifar10",
@@ -19,6 +20,7 @@ DATA_DEFAULTS: dict[str, Any] = {
     "split": "train",
     "subset": None,
     "held_out": 0,
+    "hold_out": LAST,
     "subset_seed": 0,
     "value_range": None,
     "images_from": None,
@@ -32,6 +34,7 @@ DATA_DEFAULTS: dict[str, Any] = {
     "standardise": False,
     "axes": None,
     "configuration": None,
+    "history": 0,
 }
 # These are arguments of `open_dataset`, beside the source.
 READING_FIELDS = tuple(
@@ -75,3 +78,5 @@ def check_images(data: ConfigDict) -> None:
         check_integer("data.image_size", side, 2)
     check_integer("data.channels", data.channels, 1, MAX_CHANNELS)
     check_choice("data.fit", data.get("fit", CENTRE), FITS)
+    check_choice("data.hold_out", data.get("hold_out", LAST), HOLD_OUTS)
+    check_integer("data.history", data.get("history", 0), 0)

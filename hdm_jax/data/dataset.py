@@ -20,7 +20,14 @@ from hdm_jax.data.discover.coordinates import resized
 from hdm_jax.data.errors import BadImageError
 from hdm_jax.data.given import PairedSource
 from hdm_jax.data.opening import open_source
-from hdm_jax.data.options import Options, Shape, ValueRange, Wanted, check_shape, checked_options
+from hdm_jax.data.options import (
+    DataOptions,
+    Shape,
+    ValueRange,
+    Wanted,
+    check_shape,
+    checked_options,
+)
 from hdm_jax.data.randomness import Purpose, permutation, random_words
 from hdm_jax.data.source import Notes, Record, digest
 from hdm_jax.devices import usable_cores
@@ -64,10 +71,10 @@ class Dataset:
         source: DecodedSource,
         shape: Shape,
         indices: np.ndarray | None = None,
-        request: Options | None = None,
+        request: DataOptions | None = None,
         fit: str = CENTRE,
     ) -> None:
-        self.source, self.options = source, request or Options()
+        self.source, self.options = source, request or DataOptions()
         self.notes: Notes = getattr(source, "notes", Notes())
         self.misreadings = self.notes.misreadings
         self.shape = shape
@@ -306,6 +313,8 @@ def open_dataset(
     standardise: bool = False,
     axes: str | None = None,
     configuration: str | None = None,
+    hold_out: str = "last",
+    history: int = 0,
 ) -> Dataset:
     """Opens a data set and checks that it can be read. Keywords but `part` are `data.*` fields.
 
@@ -367,6 +376,7 @@ def open_dataset(
         standardise=standardise,
         axes=axes,
         configuration=configuration,
+        history=history,
     )
     opened = open_source(source, options, given)
     for warning in opened.notes.warnings:

@@ -19,7 +19,7 @@ from hdm_jax.data.discover.containers import Found, Mixed, discover
 from hdm_jax.data.discover.coordinates import check_directions
 from hdm_jax.data.discover.splits import mentioned
 from hdm_jax.data.errors import AmbiguousRangeError, BadImageError, some, unusable
-from hdm_jax.data.options import NO_LABELS, Options, Shape, Wanted
+from hdm_jax.data.options import NO_LABELS, DataOptions, Shape, Wanted
 from hdm_jax.data.readers.arrays import Stacked, array_source
 from hdm_jax.data.readers.memory import as_array
 from hdm_jax.data.source import Notes, Record, Source, digest, sample_indices, warning
@@ -27,7 +27,7 @@ from hdm_jax.errors import known_as, spell, suggestion
 
 SAMPLED_PAIRS = 128
 
-Read = Callable[[Found | Mixed, Options], DecodedSource]
+Read = Callable[[Found | Mixed, DataOptions], DecodedSource]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -76,7 +76,7 @@ class PairedSource(DecodedSource):
         return Record(self.decode(image, shape, self.factor), label, given)
 
 
-def with_given(images: DecodedSource, given: Any, options: Options, read: Read) -> PairedSource:
+def with_given(images: DecodedSource, given: Any, options: DataOptions, read: Read) -> PairedSource:
     """Pairs a source with what `data.given` names or holds, or with its records' own entries."""
     own = dataclasses.replace(options, shape=None, images_from=None, labels_from=NO_LABELS)
     own = dataclasses.replace(own, given_columns=(), variables=(), configuration=None)
@@ -105,7 +105,7 @@ def with_given(images: DecodedSource, given: Any, options: Options, read: Read) 
     return PairedSource(**fields)
 
 
-def _found(images: Source, given: Any, options: Options) -> Any:
+def _found(images: Source, given: Any, options: DataOptions) -> Any:
     """Finds the given values: vectors as an array of (count, k), and images in any other form."""
     names, columns = options.given_columns, images.columns
     if names and all(name in columns for name in names):
@@ -187,7 +187,7 @@ def _carried(images: Source) -> Any:
     return np.resize(values, (len(images), values.shape[1]))
 
 
-def _opened(found: Any, images: DecodedSource, options: Options, read: Read) -> DecodedSource:
+def _opened(found: Any, images: DecodedSource, options: DataOptions, read: Read) -> DecodedSource:
     if isinstance(found, _Rows):
         # The images' own size tells which axis holds the channels.
         size, row = next(iter(own_shapes(images)))[:2], tuple(found.array.shape[1:])
@@ -201,7 +201,7 @@ def _opened(found: Any, images: DecodedSource, options: Options, read: Read) -> 
 
 
 def _with_own_range(
-    open_with: Callable[[Options], DecodedSource], options: Options
+    open_with: Callable[[DataOptions], DecodedSource], options: DataOptions
 ) -> DecodedSource:
     """Opens given images. The images' range does not hold for bytes, nor for floats in [0, 1]."""
     try:

@@ -11,7 +11,7 @@ from hdm_jax.data.discover.splits import TRAIN, canonical
 from hdm_jax.data.discover.tars import Tars
 from hdm_jax.data.errors import unusable
 from hdm_jax.data.given import with_given
-from hdm_jax.data.options import ALL_SPLITS, PICTURES, Options
+from hdm_jax.data.options import ALL_SPLITS, PICTURES, DataOptions
 from hdm_jax.data.readers import (
     arrays,
     cifar,
@@ -29,7 +29,7 @@ from hdm_jax.data.source import Source, misreading, warning
 from hdm_jax.errors import InputError, spell
 
 # The reader of each kind of source that `discover` finds.
-READERS: dict[str, Callable[[Found, Options], Source]] = {
+READERS: dict[str, Callable[[Found, DataOptions], Source]] = {
     "Arrow": parquet.read_table,
     "CIFAR": cifar.read_cifar,
     "digits": arrays.read_digits,
@@ -46,7 +46,7 @@ READERS: dict[str, Callable[[Found, Options], Source]] = {
 }
 
 
-def open_source(source: Any, options: Options, given: Any = None) -> DecodedSource:
+def open_source(source: Any, options: DataOptions, given: Any = None) -> DecodedSource:
     """Opens anything that `open_dataset` takes, with its given images if it has any."""
     try:
         opened = read(discover(source, options), options)
@@ -65,7 +65,7 @@ def open_source(source: Any, options: Options, given: Any = None) -> DecodedSour
     return opened
 
 
-def read(found: Found | Mixed, options: Options) -> DecodedSource:
+def read(found: Found | Mixed, options: DataOptions) -> DecodedSource:
     """Reads what was discovered, and chooses how to decode it."""
     if isinstance(found, Mixed):
         return _read_the_larger(found, options)
@@ -85,7 +85,7 @@ def read(found: Found | Mixed, options: Options) -> DecodedSource:
     return dataclasses.replace(opened, class_names=classes, notes=notes)
 
 
-def _read_the_larger(mixed: Mixed, options: Options) -> DecodedSource:
+def _read_the_larger(mixed: Mixed, options: DataOptions) -> DecodedSource:
     """Reads the container if it holds more images than lie beside it, and otherwise those."""
     try:
         opened = read(mixed.container(), options)

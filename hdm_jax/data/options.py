@@ -20,7 +20,7 @@ MAX_PIXELS = 80_000_000  # just under the size at which Pillow itself starts to 
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class DataOptions:
     """The `data.*` fields that say how to read a source.
 
     A known `shape` tells which axis of an array holds the channels. `given_columns` are the names
@@ -40,15 +40,16 @@ class Options:
     standardise: bool = False
     axes: str | None = None
     configuration: str | None = None
+    history: int = 0
 
     @property
     def channels(self) -> int | None:
         return self.shape[2] if self.shape else None
 
 
-def checked_options(given: Any = None, **fields: Any) -> Options:
-    """Makes `Options` from values as a user gives them."""
-    asked = Options(**fields)
+def checked_options(given: Any = None, **fields: Any) -> DataOptions:
+    """Makes `DataOptions` from values as a user gives them."""
+    asked = DataOptions(**fields)
     if not isinstance(asked.split, str):
         raise InputError(
             f"{spell('data.split')} must be a name such as 'train' or 'test'; got {asked.split!r}."

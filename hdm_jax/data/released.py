@@ -15,10 +15,10 @@ from hdm_jax.data.discover import containers
 from hdm_jax.data.discover.containers import Found
 from hdm_jax.data.discover.images import PICTURE, list_images, sort_files
 from hdm_jax.data.discover.stores import Listing, Store
-from hdm_jax.data.options import Options, Shape, ValueRange, checked_options
+from hdm_jax.data.options import DataOptions, Shape, ValueRange, checked_options
 from hdm_jax.data.readers.arrays import array_source
 
-Request = Options
+Request = DataOptions
 find_splits, is_idx = containers.find_idx_splits, containers.is_idx
 DATA_FILE = containers.LMDB_FILE
 
@@ -54,9 +54,9 @@ class ImageArray(_Reader):
         labels: np.ndarray | None = None,
         value_range: ValueRange | None = None,
         class_names: tuple[str, ...] = (),
-        request: Options | None = None,
+        request: DataOptions | None = None,
     ) -> None:
-        options = request or Options(value_range=value_range)
+        options = request or DataOptions(value_range=value_range)
         source = array_source(origin, images, labels, options, class_names)
         super().__init__(decoded(source, options))
 
@@ -65,11 +65,11 @@ class ImageFiles(_Reader):
     def __init__(
         self,
         store: Store,
-        request: Options | None = None,
+        request: DataOptions | None = None,
         files: Listing | None = None,
         images: Sequence[str] | None = None,
     ) -> None:
-        options, files = request or Options(), dict(store.files()) if files is None else files
+        options, files = request or DataOptions(), dict(store.files()) if files is None else files
         images = sort_files(store, files)[PICTURE] if images is None else images
         listed = list_images(store, files, images, options)
         found = Found("files", str(store.path), store=store, images=listed)
@@ -77,9 +77,9 @@ class ImageFiles(_Reader):
 
 
 class LmdbImages(_Reader):
-    def __init__(self, folder: Path, request: Options | None = None) -> None:
+    def __init__(self, folder: Path, request: DataOptions | None = None) -> None:
         found = Found("LMDB", str(folder), (folder / DATA_FILE,))
-        super().__init__(opening.read(found, request or Options()))
+        super().__init__(opening.read(found, request or DataOptions()))
 
 
 class TfdsImages(_Reader):
@@ -89,31 +89,31 @@ class TfdsImages(_Reader):
         split: str,
         tfds_dir: Path | None,
         manual_dir: Path | None,
-        request: Options | None = None,
+        request: DataOptions | None = None,
     ) -> None:
         options = replace(
-            request or Options(), split=split, tfds_dir=tfds_dir, manual_dir=manual_dir
+            request or DataOptions(), split=split, tfds_dir=tfds_dir, manual_dir=manual_dir
         )
         super().__init__(opening.read(Found("TFDS", name), options))
 
 
-def open_digits(request: Options | None = None) -> _Reader:
-    return _Reader(opening.read(Found("digits", "digits"), request or Options()))
+def open_digits(request: DataOptions | None = None) -> _Reader:
+    return _Reader(opening.read(Found("digits", "digits"), request or DataOptions()))
 
 
 def open_idx(path: Path, value_range: ValueRange | None) -> _Reader:
     found = Found("IDX", str(path), (path,))
-    return _Reader(opening.read(found, Options(value_range=value_range)))
+    return _Reader(opening.read(found, DataOptions(value_range=value_range)))
 
 
 def open_idx_folder(folder: Path, split: str, value_range: ValueRange | None) -> _Reader:
     found = containers.in_idx_folder(folder, split)
-    return _Reader(opening.read(found, Options(split, value_range)))
+    return _Reader(opening.read(found, DataOptions(split, value_range)))
 
 
 def open_numpy(path: Path, value_range: ValueRange | None) -> _Reader:
     found = Found("npz" if path.suffix.lower() == ".npz" else "npy", str(path), (path,))
-    return _Reader(opening.read(found, Options(value_range=value_range)))
+    return _Reader(opening.read(found, DataOptions(value_range=value_range)))
 
 
 def open_source(

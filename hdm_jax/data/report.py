@@ -86,6 +86,8 @@ def survey(
     standardise: bool = False,
     axes: str | None = None,
     configuration: str | None = None,
+    hold_out: str = "last",
+    history: int = 0,
 ) -> Survey:
     """Finds a source's count, classes and own size. The arguments are those of `open_dataset`.
 
@@ -111,6 +113,7 @@ def survey(
         standardise=standardise,
         axes=axes,
         configuration=configuration,
+        history=history,
     )
     check_choice("data.fit", fit, FITS)
     opened = open_source(source, options, given)

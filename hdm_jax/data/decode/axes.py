@@ -8,7 +8,7 @@ import numpy as np
 
 from hdm_jax.config.images import MAX_CHANNELS
 from hdm_jax.data.errors import BadImageError, unusable
-from hdm_jax.data.options import CHANNELS_FIRST, CHANNELS_LAST, GREY, MAX_PIXELS, Options, Shape
+from hdm_jax.data.options import CHANNELS_FIRST, CHANNELS_LAST, GREY, MAX_PIXELS, DataOptions, Shape
 from hdm_jax.data.source import Notes, misreading, warning
 from hdm_jax.errors import spell
 
@@ -22,7 +22,7 @@ class ChannelsLast(np.ndarray):
 
 
 def find_layout(
-    first: np.ndarray, options: Options, labelled: bool, found: str
+    first: np.ndarray, options: DataOptions, labelled: bool, found: str
 ) -> tuple[Layout, Notes]:
     """Finds the axes of an array from its `first` few rows. `found` describes it in errors."""
     if first.dtype.kind in "buif":
@@ -41,7 +41,7 @@ def find_layout(
     )
 
 
-def channel_order(stored: tuple[int, ...], options: Options, found: str) -> tuple[bool, Notes]:
+def channel_order(stored: tuple[int, ...], options: DataOptions, found: str) -> tuple[bool, Notes]:
     """Tells whether an image of three axes has its channels first, or asks if that is unclear."""
     guess, (first, middle, last) = _has_channels_first(stored, options.shape), stored
     old = CHANNELS_FIRST if guess else CHANNELS_LAST
@@ -67,7 +67,7 @@ def channel_order(stored: tuple[int, ...], options: Options, found: str) -> tupl
     )
 
 
-def arranged(image: Any, options: Options) -> Any:
+def arranged(image: Any, options: DataOptions) -> Any:
     """Applies `data.axes` to an array that is one image, where its shape alone would mislead."""
     if options.axes not in (CHANNELS_FIRST, CHANNELS_LAST) or getattr(image, "ndim", 0) != 3:
         return image
@@ -120,7 +120,7 @@ def _refuse_one_image(
         )
 
 
-def _flat_layout(first: np.ndarray, options: Options, labelled: bool) -> Layout | None:
+def _flat_layout(first: np.ndarray, options: DataOptions, labelled: bool) -> Layout | None:
     """Reads square images, one to a row. Without labels, such a table could be one image."""
     width = first.shape[1]
     channels = 3 if width == 3 * math.isqrt(width // 3) ** 2 else 1

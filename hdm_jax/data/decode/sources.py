@@ -12,7 +12,7 @@ from hdm_jax.data.decode import colour, formats, tiff
 from hdm_jax.data.decode.pixels import Decoding, decode, decode_array
 from hdm_jax.data.decode.ranges import EIGHT_BITS, FIELDS, UNIT, Extremes, usual_range
 from hdm_jax.data.errors import BadImageError, damaged, unusable
-from hdm_jax.data.options import Options, Shape, ValueRange, Wanted
+from hdm_jax.data.options import DataOptions, Shape, ValueRange, Wanted
 from hdm_jax.data.source import (
     Array,
     Notes,
@@ -93,7 +93,7 @@ class Evidence:
     has_profiles: bool = False
     is_premultiplied: bool = False
 
-    def including(self, stored: formats.Stored, options: Options) -> "Evidence":
+    def including(self, stored: formats.Stored, options: DataOptions) -> "Evidence":
         bands, has_profiles, values = self.bands, self.has_profiles, None
         is_premultiplied = self.is_premultiplied
         with (
@@ -116,7 +116,9 @@ class Evidence:
         extremes = self.extremes.get(kind, Extremes(values.dtype)).including(values)
         return Evidence(self.extremes | {kind: extremes}, bands, has_profiles, is_premultiplied)
 
-    def choose_decoding(self, origin: str, options: Options) -> tuple[Decoding, ValueRange, Notes]:
+    def choose_decoding(
+        self, origin: str, options: DataOptions
+    ) -> tuple[Decoding, ValueRange, Notes]:
         """Chooses the decoding. Among mixed depths, the user's range is for the deep images."""
         asked, notes, ranges, unusual = options.value_range, Notes(), [], []
         for bands in self.bands:
@@ -150,7 +152,7 @@ class Evidence:
         return departures, notes
 
 
-def decoded(source: Source, options: Options) -> DecodedSource:
+def decoded(source: Source, options: DataOptions) -> DecodedSource:
     """Reads a sample of a source, for both its decoding and its fingerprint."""
     if source.array is None:
         decoding, value_range, fingerprint, notes = _examine_files(source, options)
@@ -167,7 +169,7 @@ def decoded(source: Source, options: Options) -> DecodedSource:
     )
 
 
-def _examine_files(source: Source, options: Options) -> tuple[Decoding, ValueRange, str, Notes]:
+def _examine_files(source: Source, options: DataOptions) -> tuple[Decoding, ValueRange, str, Notes]:
     identity, evidence = source.identity, Evidence()
 
     def sample() -> Iterator[bytes]:
@@ -196,7 +198,7 @@ def _examine_files(source: Source, options: Options) -> tuple[Decoding, ValueRan
 
 
 def _examine_array(
-    source: Source, array: Array, options: Options
+    source: Source, array: Array, options: DataOptions
 ) -> tuple[Decoding, ValueRange, str, Notes]:
     origin, channels = source.origin, array.shape[3]
     if (options.standardise or source.metadata) and options.channels not in (None, channels):
@@ -224,7 +226,9 @@ def _examine_array(
     return Decoding(value_range, value_range), value_range, fingerprint, notes
 
 
-def _in_own_units(fingerprint: str, options: Options) -> tuple[Decoding, ValueRange, str, Notes]:
+def _in_own_units(
+    fingerprint: str, options: DataOptions
+) -> tuple[Decoding, ValueRange, str, Notes]:
     unused = f"{spell('data.value_range')} is not used, since {spell('data.standardise')} is set."
     notes = warning(unused) if options.value_range else Notes()
     return Decoding(own_units=True), UNIT, digest([fingerprint, "own units"]), notes

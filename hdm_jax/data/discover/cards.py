@@ -12,7 +12,7 @@ from hdm_jax.data.discover import splits
 from hdm_jax.data.discover.labels import LABEL_COLUMNS, usual_column
 from hdm_jax.data.discover.stores import Folder, Listing, read_needed_file
 from hdm_jax.data.errors import some, unusable
-from hdm_jax.data.options import Options
+from hdm_jax.data.options import DataOptions
 from hdm_jax.data.source import Notes, warning
 from hdm_jax.errors import InputError, spell, suggestion
 
@@ -30,7 +30,7 @@ class Declared:
 
 
 def declared(
-    store: Folder, data: Sequence[str], files: Listing, options: Options
+    store: Folder, data: Sequence[str], files: Listing, options: DataOptions
 ) -> Declared | None:
     """Reads what a folder declares about its `data` files, or returns None if it has no card."""
 

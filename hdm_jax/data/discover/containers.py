@@ -34,7 +34,7 @@ from hdm_jax.data.discover.stores import (
 )
 from hdm_jax.data.discover.tfds_names import is_tfds_name
 from hdm_jax.data.errors import may_be_temporary, some, unusable
-from hdm_jax.data.options import ALL_SPLITS, FOLDERS, PICTURES, Options, as_path
+from hdm_jax.data.options import ALL_SPLITS, FOLDERS, PICTURES, DataOptions, as_path
 from hdm_jax.data.source import Notes, ignored, misreading, warning
 from hdm_jax.errors import InputError, spell
 from hdm_jax.files import local_path
@@ -123,7 +123,7 @@ class Mixed:
     advice: str
 
 
-def discover(source: Any, options: Options) -> Found | Mixed:
+def discover(source: Any, options: DataOptions) -> Found | Mixed:
     """Finds what a name, a path or an object in memory holds."""
     if type(source).__module__.startswith("xarray.") and (options.standardise or options.variables):
         return Found("NetCDF", IN_MEMORY_ORIGIN, data=source)
@@ -224,7 +224,7 @@ def in_idx_folder(folder: Path, split: str) -> Found:
     return Found("IDX", str(folder), (path,), notes=Notes(splits=tuple(sorted(paths))))
 
 
-def _in_file(path: Path, options: Options) -> Found | Mixed:
+def _in_file(path: Path, options: DataOptions) -> Found | Mixed:
     if path.name.endswith("_lmdb.zip"):
         raise unusable(
             f"an LMDB cannot be read inside a zip. Unzip {path} and pass "
@@ -246,7 +246,7 @@ def _in_file(path: Path, options: Options) -> Found | Mixed:
     raise unusable(f"{path} is not a data set. Set {spell('data.source', 'PATH')} to {KINDS}.")
 
 
-def _in_folder(path: Path, options: Options) -> Found | Mixed:
+def _in_folder(path: Path, options: DataOptions) -> Found | Mixed:
     if find_idx_splits(path):
         return in_idx_folder(path, options.split)
     if (path / LMDB_FILE).is_file():
@@ -270,7 +270,7 @@ def _is_hub_data(name: str) -> bool:
     return is_container or extension(name) in images.IMAGE_EXTENSIONS
 
 
-def _in_repository(folder: Folder, options: Options, is_hub: bool = False) -> Found | Mixed:
+def _in_repository(folder: Folder, options: DataOptions, is_hub: bool = False) -> Found | Mixed:
     """Keeps to the files and splits that a folder declares, if it is one of Hugging Face's."""
     files, card, data = dict(folder.files()), None, []
     if options.configuration or not files.keys().isdisjoint(cards.FILES):
@@ -294,7 +294,7 @@ def _in_repository(folder: Folder, options: Options, is_hub: bool = False) -> Fo
 
 
 def _containers(
-    store: Store, files: Listing, names: list[str], has_pictures: bool, options: Options
+    store: Store, files: Listing, names: list[str], has_pictures: bool, options: DataOptions
 ) -> dict[str, list[str]]:
     """Groups containers by their kind. Parquet files that only describe images are left out."""
     is_remote, containers = isinstance(store, hub.Repository), collections.defaultdict(list)
@@ -319,7 +319,7 @@ def _containers(
 
 def _in_store(
     store: Store,
-    options: Options,
+    options: DataOptions,
     listing: Listing | None = None,
     declared: Declared = None,
     is_repository: bool = False,
@@ -387,7 +387,7 @@ def _in_container(
     files: Listing,
     kind: str,
     names: list[str],
-    options: Options,
+    options: DataOptions,
     declared: Declared,
     is_repository: bool = False,
 ) -> Found | Mixed:
@@ -441,7 +441,7 @@ def _in_archives(
     files: Listing,
     kind: str,
     names: list[str],
-    options: Options,
+    options: DataOptions,
     declared: Declared,
 ) -> Any:
     """Lists archives as one store. A list of labels that lies beside zips describes their files."""
@@ -471,7 +471,7 @@ def _in_archives(
 
 
 def _image_files(
-    store: Store, files: Listing, names: list[str], options: Options, declared: Declared = None
+    store: Store, files: Listing, names: list[str], options: DataOptions, declared: Declared = None
 ) -> Found:
     listed = list_images(store, files, names, options, declared)
     if sizes := _fetch(store, [*listed.names, *listed.given_sizes]):
@@ -512,7 +512,7 @@ def _are_single_images(store: Store, names: list[str]) -> bool:
 
 
 def _check_bulk(
-    store: Store, files: Listing, kinds: dict[str, list[str]], options: Options
+    store: Store, files: Listing, kinds: dict[str, list[str]], options: DataOptions
 ) -> Notes:
     """Stops where a few pictures lie beside far more that cannot be read."""
     pictures, unread = kinds[images.PICTURE], kinds[images.OTHER] + kinds[images.UNSUPPORTED]

@@ -27,7 +27,7 @@ from hdm_jax.data.discover.stores import (
 )
 from hdm_jax.data.discover.tars import Tars
 from hdm_jax.data.errors import BadImageError, unusable
-from hdm_jax.data.options import ALL_SPLITS, FOLDERS, NO_LABELS, PICTURES, Options
+from hdm_jax.data.options import ALL_SPLITS, FOLDERS, NO_LABELS, PICTURES, DataOptions
 from hdm_jax.data.source import Notes, misreading, warning
 from hdm_jax.errors import spell
 
@@ -122,7 +122,7 @@ def list_images(
     store: Store,
     files: Listing,
     images: Sequence[str],
-    options: Options,
+    options: DataOptions,
     declared: Mapping[str, str] | None = None,
 ) -> ImageList:
     """Chooses the wanted split among the `images` of a store, and labels it.
@@ -189,7 +189,7 @@ def list_images(
 
 
 def _one_of_each_sample(
-    images: list[str], is_tar: bool, origin: str, options: Options
+    images: list[str], is_tar: bool, origin: str, options: DataOptions
 ) -> tuple[list[str], dict[str, dict[str, Any]]]:
     """Picks the image of WebDataset samples that have several, such as 7.jpg and 7.depth.png.
 
@@ -217,7 +217,7 @@ def _one_of_each_sample(
 
 
 def _label(
-    names: list[str], training: list[str], listed: Listed, origin: str, options: Options
+    names: list[str], training: list[str], listed: Listed, origin: str, options: DataOptions
 ) -> tuple[list[str], np.ndarray, labels.ClassNames, Notes]:
     """Labels files by a list, or else by their folders. Those that a list omits are dropped."""
     if options.labels_from == NO_LABELS:

@@ -23,7 +23,7 @@ from hdm_jax.data.discover.stores import (
     sample_key,
 )
 from hdm_jax.data.errors import some, unusable
-from hdm_jax.data.options import FOLDERS, NO_LABELS, PICTURES, Options
+from hdm_jax.data.options import FOLDERS, NO_LABELS, PICTURES, DataOptions
 from hdm_jax.data.source import Notes, misreading, warning
 from hdm_jax.errors import InputError, spell
 
@@ -50,7 +50,7 @@ NOTHING_LISTED = Listed()
 
 
 def read_listed(
-    store: Store, files: Listing, images: Sequence[str], options: Options, has_records: bool
+    store: Store, files: Listing, images: Sequence[str], options: DataOptions, has_records: bool
 ) -> Listed:
     """Reads the lists in a store. With `has_records`, a .json describes the image beside it."""
     labels: dict[str, Any] = {}
@@ -77,7 +77,9 @@ def read_listed(
     return Listed(labels, split_of, cells, tuple(used), notes, companions)
 
 
-def _read_list(store: Store, name: str, size: int, finder: "_Finder", options: Options) -> Listed:
+def _read_list(
+    store: Store, name: str, size: int, finder: "_Finder", options: DataOptions
+) -> Listed:
     origin, find = f"{store.path}/{name}", functools.partial(finder.find, posixpath.dirname(name))
     wants_labels = options.labels_from not in (FOLDERS, NO_LABELS)
 
@@ -196,7 +198,7 @@ def _split_column(rows: list[tables.Row]) -> str | None:
 
 
 def _read_sidecars(
-    store: Store, files: Listing, images: Sequence[str], options: Options, has_records: bool
+    store: Store, files: Listing, images: Sequence[str], options: DataOptions, has_records: bool
 ) -> tuple[dict[str, Any], list[str]]:
     """Reads labels from a .cls or .json file beside each image, and lists those files."""
     used = []

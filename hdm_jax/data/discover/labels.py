@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdm_jax.data.errors import some, unusable
-from hdm_jax.data.options import NO_LABELS, Options
+from hdm_jax.data.options import NO_LABELS, DataOptions
 from hdm_jax.data.source import Notes, ignored, misreading, warning
 from hdm_jax.errors import InputError, spell, suggestion
 
@@ -118,7 +118,7 @@ def are_withheld(labels: np.ndarray) -> bool:
 
 
 def image_column(
-    columns: Collection[str], typed: Sequence[str], origin: str, options: Options
+    columns: Collection[str], typed: Sequence[str], origin: str, options: DataOptions
 ) -> tuple[str, Notes]:
     """Finds the column that was asked for, or has a usual name, or alone is `typed` as images."""
     columns, typed = _not_given(columns, options), _not_given(typed, options)
@@ -132,7 +132,7 @@ def image_column(
     return found, unread_arrays(found, [name for name in typed if name != found], origin, options)
 
 
-def unread_arrays(read: Any, others: Sequence[Any], origin: str, options: Options) -> Notes:
+def unread_arrays(read: Any, others: Sequence[Any], origin: str, options: DataOptions) -> Notes:
     """Says which entry is read as the image, where other images or arrays stand beside it."""
     if not others:
         return Notes()
@@ -146,7 +146,7 @@ def unread_arrays(read: Any, others: Sequence[Any], origin: str, options: Option
 
 
 def label_column(
-    columns: Collection[str], typed: Sequence[str], origin: str, options: Options
+    columns: Collection[str], typed: Sequence[str], origin: str, options: DataOptions
 ) -> tuple[str | None, Notes]:
     """Finds the column of labels, if there is one. Those in `typed` are known to hold classes."""
     if options.labels_from == NO_LABELS:
@@ -212,7 +212,7 @@ def _not_one_class(cell: Any, origin: str) -> InputError:
     )
 
 
-def _not_given(columns: Iterable[str], options: Options) -> list[str]:
+def _not_given(columns: Iterable[str], options: DataOptions) -> list[str]:
     return [column for column in columns if column not in options.given_columns]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from hdm_jax.data.discover import splits
 from hdm_jax.data.discover.labels import named_column, unread_arrays, usual_column
 from hdm_jax.data.errors import some, unusable
-from hdm_jax.data.options import NO_LABELS, Options
+from hdm_jax.data.options import NO_LABELS, DataOptions
 from hdm_jax.data.source import Notes, ignored, misreading
 from hdm_jax.errors import InputError, spell, suggestion
 
@@ -29,7 +29,7 @@ class Roles:
     notes: Notes
 
 
-def find_roles(keys: Collection[str], origin: str, options: Options) -> Roles:
+def find_roles(keys: Collection[str], origin: str, options: DataOptions) -> Roles:
     """Tells from their names which arrays hold what."""
     names_key = usual_column(NAME_ROLES, keys)
     groups = _by_split([key for key in keys if key != names_key or key == options.labels_from])
@@ -65,7 +65,7 @@ def find_roles(keys: Collection[str], origin: str, options: Options) -> Roles:
     return Roles(images, labels, names_key, dict(columns), notes)
 
 
-def label_keys(keys: Collection[str], options: Options) -> dict[str, str]:
+def label_keys(keys: Collection[str], options: DataOptions) -> dict[str, str]:
     """Finds the array of labels of each split that has one."""
     is_named = options.labels_from not in (None, NO_LABELS)
     roles = ["_".join(splits.parse(str(options.labels_from))[1])] if is_named else LABEL_ROLES
@@ -87,7 +87,9 @@ def _by_split(keys: Sequence[str]) -> dict[str, dict[str, str]]:
     return groups
 
 
-def _pick(group: dict[str, str], origin: str, options: Options) -> tuple[str | None, str | None]:
+def _pick(
+    group: dict[str, str], origin: str, options: DataOptions
+) -> tuple[str | None, str | None]:
     """Picks the keys of one split's images and labels."""
 
     def named(setting: str, name: str) -> str:

@@ -17,7 +17,7 @@ from hdm_jax.data.discover.labels import as_in_training, numbered
 from hdm_jax.data.discover.named_arrays import find_roles, label_keys
 from hdm_jax.data.discover.splits import TRAIN, canonical
 from hdm_jax.data.errors import BadImageError, unusable
-from hdm_jax.data.options import ALL_SPLITS, NO_LABELS, Options
+from hdm_jax.data.options import ALL_SPLITS, NO_LABELS, DataOptions
 from hdm_jax.data.readers.storage import CHUNK_BYTES, SMALL_ARRAY_BYTES
 from hdm_jax.data.source import (
     Array,
@@ -35,7 +35,7 @@ Arrays = Mapping[str, Sequence[Callable[[], Any]]]  # by name, a loader from eac
 
 
 def array_source(
-    origin: str, images: Any, labels: Any, options: Options, class_names: Sequence[str] = ()
+    origin: str, images: Any, labels: Any, options: DataOptions, class_names: Sequence[str] = ()
 ) -> Source:
     """Reads the rows of an array, which need only have `shape`, `dtype` and slicing."""
     found = f"{origin} holds a {images.dtype} array of shape {images.shape}"
@@ -72,7 +72,7 @@ def array_source(
 
 
 def named_source(
-    arrays: Arrays, origin: str, options: Options, other_splits: Callable[[], Any] = dict
+    arrays: Arrays, origin: str, options: DataOptions, other_splits: Callable[[], Any] = dict
 ) -> Source:
     """Reads the images and labels among named arrays. Only those that are needed are loaded.
 
@@ -143,7 +143,7 @@ def named_source(
     )
 
 
-def read_digits(found: Found, options: Options) -> Source:
+def read_digits(found: Found, options: DataOptions) -> Source:
     """Reads scikit-learn's 1,797 handwritten digits, of 8×8 pixels with 17 levels."""
     from sklearn.datasets import load_digits
 
@@ -165,7 +165,7 @@ def joined_cells(cells: Sequence[Any]) -> Any:
     return np.concatenate([np.ravel(cell) for cell in cells])
 
 
-def file_source(found: Found, options: Options, list_arrays: Callable[[Any], Arrays]) -> Source:
+def file_source(found: Found, options: DataOptions, list_arrays: Callable[[Any], Arrays]) -> Source:
     """Reads the named arrays that `list_arrays` finds in some files."""
 
     @functools.cache

@@ -13,7 +13,7 @@ from hdm_jax.data.discover.containers import CIFAR_100, Found
 from hdm_jax.data.discover.labels import named_column
 from hdm_jax.data.discover.stores import read_needed_file
 from hdm_jax.data.errors import unusable
-from hdm_jax.data.options import NO_LABELS, Options
+from hdm_jax.data.options import NO_LABELS, DataOptions
 from hdm_jax.data.readers.arrays import Joined, array_source
 from hdm_jax.data.readers.pickles import StoredArray, plain_values
 from hdm_jax.data.source import Source
@@ -21,7 +21,7 @@ from hdm_jax.data.source import Source
 PLANES, IMAGE_BYTES = (3, 32, 32), 3072
 
 
-def read_cifar(found: Found, options: Options) -> Source:
+def read_cifar(found: Found, options: DataOptions) -> Source:
     store, files, batches = found.store, found.files, found.names
     assert store is not None
     folder, base = posixpath.split(batches[0])

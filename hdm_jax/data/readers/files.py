@@ -15,13 +15,13 @@ from hdm_jax.data.discover.containers import Found
 from hdm_jax.data.discover.images import IMAGE_EXTENSIONS
 from hdm_jax.data.discover.stores import Store, extension, read_file
 from hdm_jax.data.errors import BadImageError, bad_image, some, unusable
-from hdm_jax.data.options import GREY, Options
+from hdm_jax.data.options import GREY, DataOptions
 from hdm_jax.data.source import Identity, Notes, Record, Source, misreading
 
 SINGLE_IMAGE_EXTENSIONS = IMAGE_EXTENSIONS - {"tif", "tiff"} | {"npy"}
 
 
-def read_files(found: Found, options: Options) -> Source:
+def read_files(found: Found, options: DataOptions) -> Source:
     """Reads the listed files of a store. Only their names stay in memory."""
     store, images = found.store, found.images
     assert store is not None and images is not None
@@ -46,7 +46,11 @@ def read_files(found: Found, options: Options) -> Source:
 
 
 def _read(
-    store: Store, names: Sequence[str], sizes: np.ndarray, file_labels: np.ndarray, options: Options
+    store: Store,
+    names: Sequence[str],
+    sizes: np.ndarray,
+    file_labels: np.ndarray,
+    options: DataOptions,
 ) -> tuple[Source, np.ndarray]:
     """Returns the source of some files, and the file of each of its images."""
     stacks = {
@@ -109,7 +113,7 @@ def _read(
     ), file_of
 
 
-def _pages(store: Store, name: str, size: int, options: Options) -> list[tuple[int, ...]]:
+def _pages(store: Store, name: str, size: int, options: DataOptions) -> list[tuple[int, ...]]:
     """Finds the pages of each image in a TIFF."""
     try:
         with store.open(name) as stream:

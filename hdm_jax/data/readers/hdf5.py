@@ -12,14 +12,14 @@ from hdm_jax.data.discover.containers import Found
 from hdm_jax.data.discover.labels import usual_column
 from hdm_jax.data.discover.named_arrays import NAME_ROLES
 from hdm_jax.data.errors import BadImageError, bad_image, damaged, format_library, may_be_temporary
-from hdm_jax.data.options import Options
+from hdm_jax.data.options import DataOptions
 from hdm_jax.data.readers.arrays import Arrays, file_source
 from hdm_jax.data.source import Source
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
-def read_hdf5(found: Found, options: Options) -> Source:
+def read_hdf5(found: Found, options: DataOptions) -> Source:
     """Reads HDF5 files. Arrays of one name in several files are laid end to end."""
     try:
         return file_source(found, options, lambda paths: _arrays(paths, options.standardise))

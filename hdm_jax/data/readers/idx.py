@@ -14,7 +14,7 @@ import numpy as np
 
 from hdm_jax.data.discover.containers import IDX_HEADER, Found, is_gzipped
 from hdm_jax.data.errors import damaged, unusable
-from hdm_jax.data.options import NO_LABELS, Options
+from hdm_jax.data.options import NO_LABELS, DataOptions
 from hdm_jax.data.readers.arrays import array_source
 from hdm_jax.data.readers.storage import map_values, unpack_values
 from hdm_jax.data.source import Source
@@ -40,7 +40,7 @@ FASHION_MNIST_CLASSES = (
 )
 
 
-def read_idx(found: Found, options: Options) -> Source:
+def read_idx(found: Found, options: DataOptions) -> Source:
     images = _read(path := found.paths[0])
     if images.ndim == 1:
         raise unusable(f"{path} holds labels. Give the images file beside it, or their folder.")

@@ -6,14 +6,14 @@ from typing import Any
 
 from hdm_jax.data.discover.containers import LMDB_FILE, Found
 from hdm_jax.data.errors import unusable
-from hdm_jax.data.options import Options
+from hdm_jax.data.options import DataOptions
 from hdm_jax.data.source import Identity, Record, Source
 
 # lmdb refuses to open a database twice in a process, as the training and held-out parts would.
 _open_databases: weakref.WeakValueDictionary[tuple[int, int], Any] = weakref.WeakValueDictionary()
 
 
-def read_lmdb(found: Found, options: Options) -> Source:
+def read_lmdb(found: Found, options: DataOptions) -> Source:
     """Reads the images of an LMDB folder, in key order. Only keys stay in memory."""
     database = _open_database(folder := found.paths[0].parent)
     with database.begin() as transaction:

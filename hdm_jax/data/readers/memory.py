@@ -22,7 +22,7 @@ from hdm_jax.data.discover.class_names import check_classes
 from hdm_jax.data.discover.containers import IN_MEMORY_ORIGIN as ORIGIN
 from hdm_jax.data.discover.containers import Found, is_indexable, not_indexable
 from hdm_jax.data.errors import BadImageError, bad_image, unusable
-from hdm_jax.data.options import NO_LABELS, Options
+from hdm_jax.data.options import NO_LABELS, DataOptions
 from hdm_jax.data.readers.arrays import array_source, joined_cells, named_source
 from hdm_jax.data.source import Identity, Notes, Record, Source, digest, misreading, warning
 from hdm_jax.errors import InputError, spell
@@ -39,7 +39,7 @@ def is_array(data: Any) -> bool:
     return hasattr(data, "dtype") and len(getattr(data, "shape", [0])) != 1
 
 
-def read_memory(found: Found, options: Options) -> Source:
+def read_memory(found: Found, options: DataOptions) -> Source:
     """Reads an array, an (images, labels) pair, a mapping, or a sequence of items."""
     if isinstance(data := found.data, Mapping):
         return _read_mapping(found, options)
@@ -96,7 +96,7 @@ def _no_classes(why: str) -> Notes:
     )
 
 
-def _item_labels(items: "_Items", options: Options) -> tuple[Any, labelling.ClassNames, Notes]:
+def _item_labels(items: "_Items", options: DataOptions) -> tuple[Any, labelling.ClassNames, Notes]:
     """Finds the labels and classes of items. Labels are None if they can wait until read."""
     key, classes, is_asked = items.label_key, items.stated_classes(), bool(options.labels_from)
     if key is None or options.labels_from == NO_LABELS:
@@ -118,7 +118,7 @@ def _item_labels(items: "_Items", options: Options) -> tuple[Any, labelling.Clas
     return labels, classes, Notes()
 
 
-def _read_items(items: "_Items", labels: np.ndarray | None, options: Options) -> Source:
+def _read_items(items: "_Items", labels: np.ndarray | None, options: DataOptions) -> Source:
     count, classes, notes = items.count, tuple[str, ...](), items.notes
     if labels is None:
         labels, classes, label_notes = _item_labels(items, options)
@@ -174,7 +174,7 @@ def _read_items(items: "_Items", labels: np.ndarray | None, options: Options) ->
 class _Items:
     """Items that are each an image, an (image, label) pair, or a dict that holds them."""
 
-    def __init__(self, items: Any, options: Options) -> None:
+    def __init__(self, items: Any, options: DataOptions) -> None:
         self._items, self.count, self._masked_as_nan = items, len(items), options.standardise
         is_safe = _package(items) in THREAD_SAFE_PACKAGES
         self._lock = contextlib.nullcontext() if is_safe else threading.Lock()
@@ -226,7 +226,7 @@ class _Items:
             raise bad_image(fault, error) from None
         return image if isinstance(image, bytes) else as_array(image, self._masked_as_nan)
 
-    def _find_keys(self, item: Any, options: Options) -> tuple[Any, Any, Notes]:
+    def _find_keys(self, item: Any, options: DataOptions) -> tuple[Any, Any, Notes]:
         """Finds the keys of an item's image and label, with None for a part that it lacks."""
 
         def unread(entries: Mapping[Any, Any], *read: Any) -> Notes:
@@ -300,7 +300,7 @@ class _Items:
             return np.empty((self.count, 0))
 
 
-def _given_keys(item: Mapping[Any, Any], options: Options) -> tuple[str, ...]:
+def _given_keys(item: Mapping[Any, Any], options: DataOptions) -> tuple[str, ...]:
     """Finds the entries that `data.given` names, or else an image or numbers under "given"."""
     if options.given_columns:
         return options.given_columns if item.keys() >= set(options.given_columns) else ()
@@ -310,7 +310,7 @@ def _given_keys(item: Mapping[Any, Any], options: Options) -> tuple[str, ...]:
     return ("given",) if is_usable else ()
 
 
-def _read_mapping(found: Found, options: Options) -> Source:
+def _read_mapping(found: Found, options: DataOptions) -> Source:
     """Reads arrays by name, as from `np.load`, or data sets by split, as from Hugging Face."""
     data = found.data
     names = {splits.canonical(str(name)): name for name in data}
@@ -324,7 +324,7 @@ def _read_mapping(found: Found, options: Options) -> Source:
     return dataclasses.replace(source, notes=notes + source.notes)
 
 
-def _kept(images: Any, options: Options) -> Any:
+def _kept(images: Any, options: DataOptions) -> Any:
     """Converts images to NumPy, but leaves HDF5's and Zarr's arrays on disk."""
     return images if _package(images) in ("h5py", "zarr") else as_array(images, options.standardise)
 

@@ -18,7 +18,7 @@ import numpy as np
 from hdm_jax.data.discover import coordinates
 from hdm_jax.data.discover.containers import Found
 from hdm_jax.data.errors import bad_image, damaged, format_library, may_be_temporary, some, unusable
-from hdm_jax.data.options import Options
+from hdm_jax.data.options import DataOptions
 from hdm_jax.data.readers.arrays import Joined, Stacked, array_source
 from hdm_jax.data.source import Notes, Source, ignored
 from hdm_jax.errors import InputError, spell, suggestion
@@ -27,7 +27,7 @@ KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "axis", "positive", "c
 DEFAULT_FILL = 9.9e36  # NetCDF leaves 9.97e36 in cells that were never written.
 
 
-def read_netcdf(found: Found, options: Options) -> Source:
+def read_netcdf(found: Found, options: DataOptions) -> Source:
     """Reads the chosen variables as channels. A variable in several files is laid end to end."""
     origin, parts = found.origin, collections.defaultdict[str, list[Any]](list)
     datasets = [_open(path) for path in found.paths] or [_as_dataset(found.data)]

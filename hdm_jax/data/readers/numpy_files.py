@@ -15,19 +15,19 @@ from hdm_jax.data.decode.formats import read_npy_header
 from hdm_jax.data.discover.containers import Found
 from hdm_jax.data.discover.named_arrays import has_usual_names
 from hdm_jax.data.errors import may_be_temporary, unusable
-from hdm_jax.data.options import Options
+from hdm_jax.data.options import DataOptions
 from hdm_jax.data.readers.arrays import Arrays, Joined, array_source, file_source
 from hdm_jax.data.readers.storage import map_values, unpack_values
 from hdm_jax.data.source import Source
 from hdm_jax.errors import InputError
 
 
-def read_npz(found: Found, options: Options) -> Source:
+def read_npz(found: Found, options: DataOptions) -> Source:
     """Reads .npz files. Arrays of one name in several files are laid end to end."""
     return file_source(found, options, _arrays)
 
 
-def read_npy(found: Found, options: Options) -> Source:
+def read_npy(found: Found, options: DataOptions) -> Source:
     """Reads one array, several to lay end to end, or some named like train_x and train_y."""
     paths, origin = found.paths, found.origin
     if len(paths) > 1 and has_usual_names([path.stem for path in paths]):

@@ -22,7 +22,7 @@ from hdm_jax.data.discover.containers import Found
 from hdm_jax.data.discover.stores import MAX_FILE_BYTES, check_members
 from hdm_jax.data.discover.unpacking import Copy, Window, unpacked
 from hdm_jax.data.errors import BadImageError, damaged, format_library, may_be_temporary, unusable
-from hdm_jax.data.options import ALL_SPLITS, Options
+from hdm_jax.data.options import ALL_SPLITS, DataOptions
 from hdm_jax.data.source import Identity, Notes, Record, Source
 from hdm_jax.errors import InputError
 from hdm_jax.progress import progress_bar
@@ -41,7 +41,7 @@ class _Table(NamedTuple):
     batches: Callable[[str, int], Any]
 
 
-def read_table(found: Found, options: Options) -> Source:
+def read_table(found: Found, options: DataOptions) -> Source:
     """Reads the rows of some files, in order. Memory holds twenty bytes for each."""
     paths, origin = found.paths, found.origin
     with _opened(paths[0]) as first:
@@ -204,7 +204,7 @@ def _opened(path: Path, column: str | None = None) -> Iterator[_Table]:
 
 
 def _columns(
-    schema: Any, origin: str, options: Options
+    schema: Any, origin: str, options: DataOptions
 ) -> tuple[str, str | None, Sequence[str], Notes]:
     """Finds the columns of images and of labels, and the class names."""
     encoded = [field.name for field in schema if _is_encoded(field.type)]

@@ -11,7 +11,7 @@ from hdm_jax.data.discover.containers import Found
 from hdm_jax.data.discover.labels import label_column, named_column, unread_arrays
 from hdm_jax.data.discover.tfds_names import data_folder, import_fault
 from hdm_jax.data.errors import unusable
-from hdm_jax.data.options import Options
+from hdm_jax.data.options import DataOptions
 from hdm_jax.data.readers.array_records import ArrayRecords
 from hdm_jax.data.readers.arrays import joined_cells
 from hdm_jax.data.source import Identity, Notes, Record, Source
@@ -20,7 +20,7 @@ from hdm_jax.errors import InputError, spell
 IMAGENET_ARCHIVES = ("ILSVRC2012_img_train.tar", "ILSVRC2012_img_val.tar")
 
 
-def read_tfds(found: Found, options: Options) -> Source:
+def read_tfds(found: Found, options: DataOptions) -> Source:
     """Reads one split of a TFDS data set, which is prepared on first use."""
     name, split, root = found.origin, options.split, data_folder(options.tfds_dir)
     if fault := import_fault():
@@ -100,7 +100,7 @@ def _builder(name: str, root: Path) -> Any:
         ) from None
 
 
-def _feature_keys(name: str, features: Any, options: Options) -> tuple[str, str | None, Notes]:
+def _feature_keys(name: str, features: Any, options: DataOptions) -> tuple[str, str | None, Notes]:
     import tensorflow_datasets as tfds
 
     def find(kind: type, usual_key: str) -> list[str]:
