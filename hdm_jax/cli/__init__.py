@@ -1,5 +1,6 @@
 """The command line: flags in, one call, results out. Only this package prints errors or exits."""
 
+import contextlib
 import logging
 import signal
 import sys
@@ -16,27 +17,33 @@ from hdm_jax.training.guards import Interrupted
 
 # Commands take these from the file that --config names.
 _PARTS = {name: f"parts.{name} in the --config file" for name in Parts._fields}
+# What to do when memory runs out, for the commands that have each flag.
+_LESS_MEMORY = {
+    "batch_size": " Or lower --batch_size.",
+    "config.train.device_batch": " Or set --config.train.device_batch=auto "
+    "--config.model.remat=auto. If they were auto, set a smaller device batch than the log names, "
+    "or --config.model.remat=True; at a device batch of 1, set XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 "
+    "in the environment, or make the network smaller.",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = flags.parse(sys.argv[1:] if argv is None else argv)
     _show_messages()
+    names = flags.names(args.command)
     try:
-        with on_command_line(flags.names(args)), known_as(_PARTS):
+        with on_command_line(names), known_as(_PARTS), contextlib.ExitStack() as args.claims:
             runtime.configure(args)
-            args.run(args)
+            flags.COMMANDS[args.command].run(args)
     except (InputError, OSError, FloatingPointError) as error:
         sys.exit(printable(f"Error: {error}"))
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
+        advice = "".join(text for flag, text in _LESS_MEMORY.items() if flag in names)
         sys.exit(
             f"Error: the device ran out of memory ({str(error).splitlines()[0]}) Stop other "
-            "programs that use it. To train, set --config.train.device_batch=auto "
-            "--config.model.remat=auto. If they were auto, set a smaller device batch than the log "
-            "names, or --config.model.remat=True; at a device batch of 1, set "
-            "XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 in the environment, or make the network smaller. "
-            "To sample, lower --batch_size."
+            f"programs that use it.{advice}"
         )
     except KeyboardInterrupt as stop:
         print(str(stop) or "Interrupted.", file=sys.stderr)

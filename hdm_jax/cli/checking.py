@@ -42,6 +42,14 @@ class CheckError(Exception):
     """A result is wrong."""
 
 
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--workdir",
+        metavar="FOLDER",
+        help="a folder to test saving in, such as a mounted bucket (default: a temporary one)",
+    )
+
+
 def check_command(args: argparse.Namespace) -> None:
     """Test this machine and installation. Paste the output into a bug report."""
     for name, value in machine.software().items():

@@ -21,7 +21,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def export_command(args: argparse.Namespace) -> None:
     """Write a model's weights as one small file, or as a diffusers pipeline."""
-    out = (paths.new_file if args.format == "npz" else paths.new_folder)("--out", args.out)
+    out = paths.output_file(args) if args.format == "npz" else paths.output_folder(args)
     params = load(paths.workdir(args), **own_parts(args))
     if devices.is_first_host():
         export(params, out, args.dtype, format=args.format)

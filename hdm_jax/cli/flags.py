@@ -4,7 +4,7 @@ import argparse
 import re
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from hdm_jax import __version__
 from hdm_jax.cli import (
@@ -20,61 +20,101 @@ from hdm_jax.cli import (
 )
 from hdm_jax.config import default_config, flatten, shipped_configs
 from hdm_jax.errors import suggestion
+from hdm_jax.model.finding import BUNDLED
 
+PROGRAM = "hdm-jax"
 _OVERRIDE = "--config."
-_HOST_FLAGS = ("distributed", "coordinator", "num_processes", "process_id")
 _TAKE_OVERRIDES = ("train", "study")
-_WORKDIR = (
-    "the work folder (default: runs/ and the config's name); to use a trained model, also an "
-    "exported file, a diffusers model, or a bundled one: cifar10, fashion_mnist or enlarge2"
-)
-_EXAMPLES = """\
-examples:
-  %(prog)s --config=digits
-  %(prog)s --config=digits --config.heat.K=0 --workdir=runs/ddpm
-  %(prog)s data my_photos
-  %(prog)s --config=images --config.data.source=my_photos
-  %(prog)s sample --workdir=runs/digits --num=64
-  %(prog)s sample --workdir=fashion_mnist --labels=Sandal,Bag
-  %(prog)s edit --workdir=fashion_mnist boot.png --mask=scratch.png
-  %(prog)s edit --workdir=enlarge2 --scale=2 photo.jpg
-  %(prog)s heat --workdir=google/ddpm-cifar10-32 --out=heated.npz
-  %(prog)s evaluate --workdir=runs/digits --features=facebook/dinov2-small --num=500
-  %(prog)s study ablation --config=digits --features=facebook/dinov2-small
 
-`%(prog)s COMMAND --help` lists a command's flags, and for train every config field."""
+
+class Command(NamedTuple):
+    """A command's function, whose docstring describes it, its own flags, and its examples."""
+
+    run: Callable[[argparse.Namespace], None]
+    add_flags: Callable[[argparse.ArgumentParser], None]
+    examples: Sequence[str]
+    uses_model: bool = True
+
+
+COMMANDS = {
+    "train": Command(
+        training.train_command,
+        training.add_flags,
+        [
+            "--config=images --config.data.source=my_photos",
+            "--config=fields --config.data.source=sea.nc",
+            "--config=digits --config.heat.K=0 --workdir=runs/ddpm",
+        ],
+        uses_model=False,
+    ),
+    "sample": Command(
+        drawing.sample_command,
+        drawing.add_flags,
+        ["--model=fashion_mnist --labels=Sandal,Bag", "--model=runs/images --num=64"],
+    ),
+    "edit": Command(
+        editing.edit_command,
+        editing.add_flags,
+        [
+            "--model=enlarge2 --scale=2 photo.jpg",
+            "--model=fashion_mnist --mask=scratch.png boot.png",
+        ],
+    ),
+    "evaluate": Command(
+        evaluating.evaluate_command,
+        evaluating.add_flags,
+        [
+            "--model=runs/digits --features=facebook/dinov2-small --num=500",
+            "--images=samples.npz --reference=my_photos",
+        ],
+    ),
+    "study": Command(
+        studying.study_command,
+        studying.add_flags,
+        ["ablation --config=digits --features=facebook/dinov2-small"],
+        uses_model=False,
+    ),
+    "export": Command(
+        exporting.export_command, exporting.add_flags, ["--model=runs/digits --out=digits.npz"]
+    ),
+    "heat": Command(
+        heating.heat_command, heating.add_flags, ["--model=google/ddpm-cifar10-32 --out=heated.npz"]
+    ),
+    "data": Command(inspecting.data_command, inspecting.add_flags, ["my_photos"], uses_model=False),
+    "check": Command(
+        checking.check_command, checking.add_flags, ["--workdir=/shared/runs"], uses_model=False
+    ),
+}
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """Returns the flags, with `run`, the command's function, and `overrides`, of config fields."""
+    """Returns the flags, with `command` and the `overrides` of config fields."""
     argv, overrides = _split_overrides(argv)
-    parser, commands = _parser()
-    if not argv:
+    if not argv and not overrides:
         argv = ["--help"]
-    elif argv[0].startswith("-") and argv[0] not in ("-h", "--help", "--version"):
+    elif not argv or (argv[0].startswith("-") and argv[0] not in ("-h", "--help", "--version")):
         argv = ["train", *argv]
+    parser, commands = _parser()
     args, unknown = parser.parse_known_args(argv)
     if unknown:
-        known = re.findall(r"--\w+", commands[args.command].format_usage())
-        flag = unknown[0].partition("=")[0]
-        fields = flatten(default_config()) if args.command in _TAKE_OVERRIDES else ()
-        meant = [_OVERRIDE + name for name in fields if name.rpartition(".")[2] == flag[2:]]
+        flag, known = unknown[0].partition("=")[0], [f"--{name}" for name in names(args.command)]
+        meant = [name for name in known if name.rpartition(".")[2] == flag[2:]]
         hint = f" Did you mean {' or '.join(meant)}?" if meant else suggestion(flag, known)
         commands[args.command].error(f"unrecognised arguments: {' '.join(unknown)}.{hint}")
     if overrides and args.command not in _TAKE_OVERRIDES:
-        parser.error(
-            f"{_OVERRIDE}{overrides[0][0]} applies to train and study only: a trained model keeps "
-            f"its own config. See `{args.command} --help` for this command's flags."
+        commands[args.command].error(
+            f"only train and study set config fields, such as {overrides[0][0]}. See --help for "
+            "this command's flags."
         )
     args.overrides = overrides
     return args
 
 
-def names(args: argparse.Namespace) -> list[str]:
-    """Returns every flag that the parsed command takes, without its dashes."""
-    fields = flatten(default_config()) if args.command in _TAKE_OVERRIDES else ()
-    usage = _parser()[1][args.command].format_usage()
-    return [*re.findall(r"--(\w+)", usage), *(f"config.{field}" for field in fields)]
+def names(command: str) -> list[str]:
+    """Returns every flag that a command takes, without its dashes."""
+    own = [flag for action in _parser()[1][command]._actions for flag in action.option_strings]
+    fields = flatten(default_config()) if command in _TAKE_OVERRIDES else ()
+    return [*(flag.lstrip("-") for flag in own), *(f"config.{field}" for field in fields)]
 
 
 def _split_overrides(argv: Sequence[str]) -> tuple[list[str], list[tuple[str, str]]]:
@@ -101,50 +141,57 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         "allow_abbrev": False,
     }
     parser = argparse.ArgumentParser(
+        PROGRAM,
+        usage=_usage([f"{name} {command.examples[0]}" for name, command in COMMANDS.items()]),
         description="Train and use Heat Diffusion Models. The default command is train.",
-        epilog=f"shipped configs: {', '.join(shipped_configs())}\n\n{_EXAMPLES}",
+        epilog=f"shipped configs: {', '.join(shipped_configs())}\n"
+        f"bundled models: {', '.join(BUNDLED)}\n\n"
+        f"`{PROGRAM} COMMAND --help` lists a command's flags, and for train every config field.",
         **style,
     )
-    parser.add_argument("--version", action="version", version=f"hdm-jax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, title="commands")
-
-    def command(
-        name: str, run: Callable[..., None], workdir: str | None = _WORKDIR, **options: Any
-    ) -> argparse.ArgumentParser:
-        summary = (run.__doc__ or "").strip()
-        added = commands.add_parser(name, help=summary, description=summary, **style, **options)
-        added.set_defaults(run=run)
-        if workdir:
-            _add_shared_flags(added, workdir)
-        else:
-            added.set_defaults(**dict.fromkeys(_HOST_FLAGS))
-        return added
-
-    training.add_flags(command("train", training.train_command, epilog=_config_fields()))
-    drawing.add_flags(command("sample", drawing.sample_command))
-    editing.add_flags(command("edit", editing.edit_command))
-    evaluating.add_flags(command("evaluate", evaluating.evaluate_command))
-    shared = "the folder that studies share (default: runs/CONFIG_studies)"
-    studying.add_flags(command("study", studying.study_command, workdir=shared))
-    exporting.add_flags(command("export", exporting.export_command))
-    heating.add_flags(command("heat", heating.heat_command))
-    inspecting.add_flags(command("data", inspecting.data_command, workdir=None))
-    scratch = "a folder to test saving in, such as a mounted bucket (default: a temporary one)"
-    command("check", checking.check_command, workdir=scratch)
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, title="commands", metavar="COMMAND", prog=PROGRAM
+    )
+    for name, command in COMMANDS.items():
+        added = commands.add_parser(
+            name,
+            usage=_usage([f"{name} {example}" for example in command.examples]),
+            help=command.run.__doc__,
+            description=command.run.__doc__,
+            epilog=_config_fields() if name == "train" else None,
+            **style,
+        )
+        _add_flags(added, command)
     return parser, commands.choices
 
 
-def _add_shared_flags(parser: argparse.ArgumentParser, workdir: str) -> None:
-    add = parser.add_argument
-    add("--config", help="a config file, or the name of a shipped config")
-    add("--workdir", help=workdir)
+def _usage(examples: Sequence[str]) -> str:
+    """Examples stand in for argparse's list of every flag, which nobody can read."""
+    return "\n       ".join(f"{PROGRAM} {example}" for example in examples)
+
+
+def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
+    if command.uses_model:
+        parser.add_argument(
+            "--model",
+            "--workdir",
+            dest="workdir",
+            metavar="MODEL",
+            help="a run's work folder, an exported file, a model on the Hugging Face Hub, or one "
+            f"of the bundled {', '.join(BUNDLED)}",
+        )
+    command.add_flags(parser)
+    if command.uses_model:
+        parser.add_argument(
+            "--config",
+            help="the config file with a model's own parts; alone, it names the model runs/CONFIG",
+        )
     add = parser.add_argument_group("several hosts").add_argument
-    add(
-        "--distributed", action="store_true", help="find the others through Slurm, MPI or the cloud"
-    )
-    add("--coordinator", metavar="HOST:PORT", help="or give the address of process 0,")
-    add("--num_processes", type=int, metavar="COUNT", help="the number of processes,")
-    add("--process_id", type=int, metavar="INDEX", help="and this one's index, from 0")
+    add("--distributed", action="store_true", help="find the hosts through Slurm, MPI or the cloud")
+    add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    add("--num_processes", type=int, metavar="COUNT", help="how many processes the job has")
+    add("--process_id", type=int, metavar="INDEX", help="which of them this is, from 0")
 
 
 def _config_fields() -> str:
@@ -155,7 +202,6 @@ def _config_fields() -> str:
         textwrap.fill("  ".join(fields), 96, initial_indent="  ", subsequent_indent="    ")
         for fields in sections.values()
     )
-    return (
-        f"shipped configs: {', '.join(shipped_configs())}\n\n"
-        "config fields and their defaults; set one with --config.FIELD=VALUE:\n" + "\n".join(lines)
+    return "config fields and their defaults; set one with --config.FIELD=VALUE:\n" + "\n".join(
+        lines
     )

@@ -27,7 +27,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def heat_command(args: argparse.Namespace) -> None:
     """Give a trained model other heat, and a spectrum, without training it."""
-    out = paths.new_file("--out", args.out)
+    out = paths.output_file(args)
     heat = {name: getattr(args, name) for name in ("steps", "K", "theta", "boundary", "max_gain")}
     params = with_heat(load(paths.workdir(args), **own_parts(args)), args.data, **heat)
     if devices.is_first_host():

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hdm_jax.cli.evaluating import add_scoring_flags, given_networks
-from hdm_jax.cli.training import given_config
+from hdm_jax.cli.training import add_config_flags, given_config
 from hdm_jax.errors import InputError, check_choice
 from hdm_jax.evaluation.studies import STUDIES, run_study
 from hdm_jax.evaluation.studies.running import NUM
@@ -12,6 +12,7 @@ from hdm_jax.evaluation.studies.running import NUM
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", help=", ".join(STUDIES))
+    add_config_flags(parser, "the folder that studies share (default: runs/CONFIG_studies)")
     parser.add_argument("--seeds", type=int, default=3, help="runs of each setting (default: 3)")
     parser.add_argument("--num", type=int, default=NUM, help=f"images for each score ({NUM:,})")
     add_scoring_flags(parser, features="dinov2", split="held_out if there is one, else train")

@@ -27,6 +27,7 @@ _OUTPUTS = {
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_config_flags(parser, "the work folder (default: runs/CONFIG)")
     parser.add_argument(
         "--finetune",
         metavar="MODEL",
@@ -37,6 +38,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--frechet_every", type=int, metavar="STEPS", help="log one at this interval")
     add("--features", default=FEATURES, help=f"its network, as for evaluate (default: {FEATURES})")
     add("--num", type=int, default=NUM, help=f"images to draw for it (default: {NUM})")
+
+
+def add_config_flags(parser: argparse.ArgumentParser, workdir: str) -> None:
+    parser.add_argument("--config", help=f"a config file, or one of {', '.join(shipped_configs())}")
+    parser.add_argument("--workdir", metavar="FOLDER", help=workdir)
 
 
 def train_command(args: argparse.Namespace) -> None:

@@ -59,7 +59,7 @@ def test_bad_settings_give_one_message_before_anything_compiles(setting, message
     [
         (["train"], "Give --config"),
         (["--config=digit"], "Did you mean 'digits'?"),
-        (["sample"], "Give --workdir"),
+        (["sample"], "Give --model"),
         (["--config=digits", "--workdir=gs://bucket/run"], "Give a local path"),
         (["sample", "--config=digits"], "There is no checkpoint in runs/digits"),
         (["sample", "--workdir=.", "--num=0"], "--num must be"),
@@ -102,7 +102,7 @@ def test_sample_writes_the_images_of_the_python_call(trained, workdir):
     with Image.open(out / "grid.png") as grid:
         np.testing.assert_array_equal(grid, hdm_jax.image_grid(expected))
 
-    assert "already holds PNG files" in failure(*command, f"--out={out}")
+    assert "already exists" in failure(*command, f"--out={out}")
     cli.main(command)
     assert (workdir / "generated" / "001" / "grid.png").exists()
 
@@ -124,7 +124,7 @@ def test_edit_writes_results_and_a_comparison_and_spares_its_inputs(trained, tmp
     with Image.open("same/before_and_after.png") as comparison:
         assert np.asarray(comparison)[25::50, 25::50].tolist() == [[90, 90], [90, 90]]
 
-    assert "already holds PNG files" in failure(*command, "--out=a")
+    assert "already exists" in failure(*command, "--out=a")
     assert "proportions" in failure(*command, "--mask=tall.png")
     assert "strength must be" in failure(*command, "--strength=2")
     assert (tmp_path / "a" / "photo.PNG").read_bytes() == original
