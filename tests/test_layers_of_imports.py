@@ -12,7 +12,7 @@ TOP_DOWN = [
     "networks",
     "diffusion",
     "config",
-    *("aliases", "pictures", "tuning", "files", "progress", "devices", "errors"),
+    *("pictures", "tuning", "files", "progress", "devices", "errors"),
 ]
 PACKAGE = ROOT / "hdm_jax"
 

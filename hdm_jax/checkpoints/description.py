@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from hdm_jax.data.codec import Codec
+from hdm_jax.data.fields import Fields
+from hdm_jax.data.pictures.codec import Pictures
 from hdm_jax.diffusion.bases import Axis
 from hdm_jax.diffusion.operator import HeatOperator
 from hdm_jax.diffusion.spectrum import BOUNDED, Spectrum
-from hdm_jax.diffusion.units import PIXELS, Units
 from hdm_jax.errors import InputError
 
 # Raise this, and migrate older records in `from_record`, whenever stored names or meanings change.
@@ -30,9 +32,9 @@ class Description:
     network: str | None = None
     preconditioning: str | None = None
     operator: HeatOperator | None = None
-    units: Units = PIXELS
+    units: Codec = dataclasses.field(default_factory=Pictures)
     given_shape: tuple[int, int, int] | None = None
-    given_units: Units = PIXELS
+    given_units: Codec = dataclasses.field(default_factory=Pictures)
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -61,9 +63,9 @@ class Description:
             record.get("network"),
             record.get("preconditioning"),
             _operator(record.get("operator")),
-            _units(record.get("units")),
+            _units(record.get("units"), record["config"]["data"]),
             given_shape and tuple(given_shape),
-            _units(record.get("given_units")),
+            _units(record.get("given_units"), record["config"]["data"]),
         )
 
 
@@ -82,13 +84,17 @@ def _operator(text: str | None) -> HeatOperator | None:
     return HeatOperator(Axis(**arrays.pop("rows")), Axis(**arrays.pop("columns")), **arrays)
 
 
-def _units_record(units: Units) -> dict[str, Any] | None:
-    arrays = {"offset": units.offset, "scale": units.scale, "missing": units.missing}
-    return None if units.are_pixels else {"arrays": _packed(arrays), "metadata": units.metadata}
+def _units_record(units: Codec) -> dict[str, Any] | None:
+    if not isinstance(units, Fields):
+        return None
+    arrays = {field.name: getattr(units, field.name) for field in dataclasses.fields(units)}
+    return {"metadata": arrays.pop("metadata"), "arrays": _packed(arrays)}
 
 
-def _units(record: dict[str, Any] | None) -> Units:
-    return Units(**_unpacked(record["arrays"]), metadata=record["metadata"]) if record else PIXELS
+def _units(record: dict[str, Any] | None, data: dict[str, Any]) -> Codec:
+    if record:
+        return Fields(**_unpacked(record["arrays"]), metadata=record["metadata"])
+    return Pictures()
 
 
 def _packed(arrays: dict[str, Any]) -> str:

@@ -14,18 +14,18 @@ import numpy as np
 from hdm_jax import devices
 from hdm_jax.cli import paths
 from hdm_jax.cli.training import own_parts
-from hdm_jax.data import image_files, write_fields
+from hdm_jax.data import image_files
+from hdm_jax.data.fields import Fields
 from hdm_jax.diffusion.samplers import SAMPLERS
 from hdm_jax.diffusion.spacing import ALL_SPACINGS
 from hdm_jax.errors import InputError, check_integer, known_as
 from hdm_jax.files import local_path
-from hdm_jax.model.grids import results_grid
 from hdm_jax.model.images import OWN, Size, given_factor, input_images
 from hdm_jax.model.labels import label_indices
 from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample_batches
 from hdm_jax.model.storage import load
-from hdm_jax.pictures import save_image, save_png
+from hdm_jax.pictures import save_png
 
 GRID_IMAGES, GRID_VALUES = 100, 2**25
 # The flags that are arguments of `sample` as they stand.
@@ -124,16 +124,10 @@ def sample_command(args: argparse.Namespace) -> None:
     if not devices.is_first_host():
         collections.deque(images, 0)  # Every host takes part in each batch.
         return
-    if units.are_pixels:
-        for index, image in enumerate(images):
-            save_image(image, out / f"{index:06d}")
-        print(f"Images: {out}")
-    else:
-        write_fields(out / "samples.nc", (image[None] for image in images), units.metadata)
-        print(f"Fields: {out / 'samples.nc'}")
+    print(f"{units.noun.capitalize()}: {units.save(images, out)}")
     if shown[0].size <= GRID_VALUES:
         alike = [image for image in shown if image.shape == shown[0].shape]
-        save_png(results_grid(units, alike), out / "grid.png")
+        save_png(units.grid(alike), out / "grid.png")
         print(f"Grid:   {out / 'grid.png'}")
 
 
@@ -147,7 +141,7 @@ def _drawn_images(args: argparse.Namespace, params: Params) -> Iterator[np.ndarr
         )
         return
     spec, num = params.spec, args.num or 1
-    if given_factor(spec) and not spec.given_units.are_pixels:  # A file may hold many fields.
+    if given_factor(spec) and isinstance(spec.given_units, Fields):  # A file may hold many fields.
         given = list(input_images(spec, given, None, spec.given_shape, spec.given_units)[:, None])
     labels = labels_in_turn(params, args.labels, num * len(given))
     for index, one in enumerate(given):

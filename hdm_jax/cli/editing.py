@@ -20,11 +20,10 @@ from hdm_jax.cli.drawing import (
     named_files,
     sampler_options,
 )
-from hdm_jax.data.fields import metadata_of_edit, write_fields
-from hdm_jax.diffusion.units import Units
+from hdm_jax.data.codec import Codec
+from hdm_jax.data.fields import Fields, metadata_of_edit, write_fields
 from hdm_jax.errors import InputError
 from hdm_jax.model.editing import RESAMPLES, STRENGTH, inpaint, reconstruct
-from hdm_jax.model.grids import results_grid
 from hdm_jax.model.images import input_images, input_mask, keeps_own_size
 from hdm_jax.model.params import Params
 from hdm_jax.model.restoration import damaged_images, restore, takes_damaged_images
@@ -73,13 +72,13 @@ def edit_command(args: argparse.Namespace) -> None:
             # The number tells files of one name apart; the cut keeps within a name's 255 bytes.
             names = [f"{index:04d}_{file.stem[:50]}" for index, file in enumerate(group, first)]
             _save(units, np.asarray(stages[-1]), group, [out / name for name in names])
-        most = COMPARED_IMAGES if units.are_pixels else MAX_PANELS // len(stages)
+        most = COMPARED_IMAGES if not isinstance(units, Fields) else MAX_PANELS // len(stages)
         for index in range(min(len(stages[-1]), most - len(shown))):
             shown.append(_centres([stage[index] for stage in stages]))
     if devices.is_first_host():
         size = np.min([column.shape[1:3] for column in shown], axis=0)
         rows = np.concatenate(np.stack([_centres(column, size) for column in shown], axis=1))
-        save_png(results_grid(params.spec.units, rows, len(shown)), out / "before_and_after.png")
+        save_png(params.spec.units.grid(rows, len(shown)), out / "before_and_after.png")
         print(f"Images:           {out}\nBefore and after: {out / 'before_and_after.png'}")
 
 
@@ -88,12 +87,12 @@ def _chosen_edit(args: argparse.Namespace, params: Params) -> Callable[..., list
         return _reconstruct
     if _damage(args) or (takes_damaged_images(params.spec) and not (args.given or args.mask)):
         return _restore
-    return _inpaint if args.mask or not params.spec.units.are_pixels else _reconstruct
+    return _inpaint if args.mask or isinstance(params.spec.units, Fields) else _reconstruct
 
 
-def _save(units: Units, results: np.ndarray, files: list[Path], names: list[Path]) -> None:
+def _save(units: Codec, results: np.ndarray, files: list[Path], names: list[Path]) -> None:
     """Writes a picture under each name, or else all the fields of one file under its one name."""
-    if not units.are_pixels:
+    if isinstance(units, Fields):
         metadata = metadata_of_edit(files[0], units.metadata, results.shape[1:3])
         write_fields(f"{names[0]}.nc", [results], metadata)
         return
@@ -111,7 +110,7 @@ def _groups(
         raise InputError(
             f"Give --given once, or for each of the {len(files)} images; got {len(given)}."
         )
-    if params.spec.units.are_pixels and not (given or keeps_own_size(params.spec, args.size)):
+    if not isinstance(params.spec.units, Fields) and not (given or keeps_own_size(args.size)):
         pixels = math.prod(args.size or params.image_shape[:2])
         if len(files) > (most := max(MAX_EDITED_PIXELS // pixels, 1)):
             raise InputError(
@@ -158,11 +157,11 @@ def _inpaint(
     before = input_images(params.spec, files, args.size)
     mask = np.isnan(before)
     if args.mask:
-        photos: Any = files if params.spec.units.are_pixels else before
+        photos: Any = files if not isinstance(params.spec.units, Fields) else before
         mask |= input_mask(args.mask, photos, before.shape) ^ args.invert_mask
     resamples = RESAMPLES if args.resamples is None else args.resamples
     after = inpaint(params, images=before, mask=mask, resamples=resamples, **options)
-    grey = 0.5 if params.spec.units.are_pixels else np.nan
+    grey = 0.5 if not isinstance(params.spec.units, Fields) else np.nan
     return [before, np.where(mask[:COMPARED_IMAGES], grey, before[:COMPARED_IMAGES]), after]
 
 

@@ -18,6 +18,7 @@ from hdm_jax.cli.drawing import (
     sampler_options,
 )
 from hdm_jax.cli.inspecting import RANGE, READING_FLAGS, add_reading_flags, image_size
+from hdm_jax.data.fields import Fields
 from hdm_jax.errors import InputError, known_as, printable
 from hdm_jax.evaluation.features import FeatureNetwork, load_inception
 from hdm_jax.evaluation.scores import METRICS, PUBLISHED_COUNT, Score, count_warning
@@ -114,7 +115,7 @@ def evaluate_command(args: argparse.Namespace) -> None:
     else:
         labels = labels_in_turn(subject, args.labels, max(args.num or _default_num(subject), 1))
         options = sampler_options(args) | {"labels": labels}
-    are_fields = args.standardise if args.images else not subject.spec.units.are_pixels
+    are_fields = args.standardise if args.images else isinstance(subject.spec.units, Fields)
     if are_fields and not args.save_plot:
         files["save_plot"] = _new_plot(args)
     options |= files
@@ -155,7 +156,7 @@ def evaluate_command(args: argparse.Namespace) -> None:
 
 
 def _default_num(params: Params) -> int:
-    return PUBLISHED_COUNT if params.spec.units.are_pixels else FIELDS
+    return PUBLISHED_COUNT if not isinstance(params.spec.units, Fields) else FIELDS
 
 
 def given_networks(args: argparse.Namespace) -> list[str | FeatureNetwork]:

@@ -12,10 +12,11 @@ import numpy as np
 from hdm_jax.config.images import source_fields
 from hdm_jax.config.parts import IN_MEMORY
 from hdm_jax.data import Dataset, open_dataset, survey
+from hdm_jax.data.codec import Codec
 from hdm_jax.data.dataset import reader_threads
+from hdm_jax.data.fields import Fields
 from hdm_jax.data.options import Shape
 from hdm_jax.data.readers.memory import as_array, is_array
-from hdm_jax.diffusion.units import Units
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.files import local_path
 from hdm_jax.model.images import checked_size
@@ -54,14 +55,14 @@ def drawn_images(params: Params, key: jax.Array, num: int, **options: Any) -> Im
     def read() -> Iterator[np.ndarray]:
         for batch in sample_batches(params, key, count, progress=False, **options):
             check_drawn(batch, units)
-            yield from to_bytes(batch) if units.are_pixels else batch
+            yield from to_bytes(batch) if not isinstance(units, Fields) else batch
 
     return ImageSet(count, (height, width, params.image_shape[2]), read)
 
 
 def check_plain_pictures(spec: ModelSpec, user: str) -> None:
     """Refuses a model of fields, or one that cannot draw without given images."""
-    if spec.given_shape or not spec.units.are_pixels:
+    if spec.given_shape or isinstance(spec.units, Fields):
         kind = "takes given images" if spec.given_shape else "draws fields"
         raise InputError(
             f"{user} scores pictures that are drawn from noise alone, and this model {kind}. Train "
@@ -69,7 +70,7 @@ def check_plain_pictures(spec: ModelSpec, user: str) -> None:
         )
 
 
-def check_drawn(images: np.ndarray, units: Units) -> None:
+def check_drawn(images: np.ndarray, units: Codec) -> None:
     """Refuses a model's images if any value is not finite, but for the cells that it never has."""
     if not (np.isfinite(images) | (False if units.missing is None else units.missing)).all():
         raise InputError("The model drew NaN pixels. Check its weights and its gain.")

@@ -11,6 +11,7 @@ from PIL import Image
 
 from hdm_jax.config.degradation import degrades
 from hdm_jax.data import Dataset
+from hdm_jax.data.fields import Fields
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.evaluation.image_sets import check_drawn, chosen_indices
 from hdm_jax.model.images import given_factor
@@ -118,9 +119,9 @@ class Pairs:
             return block_means(truth, self.scale or 1)
         if self.dataset.given_shape:
             return np.stack(stored)
-        batch = {"image": 2 * truth - 1 if spec.units.are_pixels else truth}
+        batch = {"image": 2 * truth - 1 if not isinstance(spec.units, Fields) else truth}
         given = spec.given_units.from_model(fixed_examples(spec, batch).given)
-        if spec.units.are_pixels:
+        if not isinstance(spec.units, Fields):
             return given
         return np.where(np.isnan(block_means(truth, self.factor or 1)), np.nan, given)
 

@@ -12,6 +12,7 @@ import numpy as np
 from hdm_jax.config.images import CENTRE, READING_FIELDS
 from hdm_jax.data import Dataset
 from hdm_jax.data.discover.coordinates import check_alike
+from hdm_jax.data.fields import Fields
 from hdm_jax.data.options import NO_LABELS, Shape
 from hdm_jax.diffusion.guidance import Interval
 from hdm_jax.diffusion.samplers import Sampler
@@ -29,7 +30,6 @@ from hdm_jax.files import local_path
 from hdm_jax.model.images import Size, checked_size, given_factor
 from hdm_jax.model.labels import Labels, can_go_unlabelled
 from hdm_jax.model.likelihood import bits_per_dim
-from hdm_jax.model.options import documents_options
 from hdm_jax.model.params import Params
 from hdm_jax.pictures import to_bytes
 
@@ -53,7 +53,6 @@ _READING = ("shape", "image_range", "image_split", "image_column")
 Network = str | FeatureNetwork
 
 
-@documents_options
 def evaluate(
     subject: Any,
     reference: Any = None,
@@ -161,7 +160,7 @@ def evaluate(
     files = Files(*(local_path(path) if path else None for path in paths))
     if not params and wanted and set(wanted) <= set(PIXEL_METRICS):
         fields = {"standardise": True} | fields if _are_floats(subject, reference) else fields
-    are_fields = not params.spec.units.are_pixels if params else fields.get("standardise")
+    are_fields = isinstance(params.spec.units, Fields) if params else fields.get("standardise")
     if are_fields and (files.images or files.statistics):
         raise InputError(
             f"{spell('save_images')} and {spell('save_statistics')} are for pictures. To keep "
@@ -315,14 +314,20 @@ def _pairs(
     if "given" in fields and not spec.given_shape:
         raise InputError(f"This model takes no given images. Leave out {spell('given')}.")
     height, width = checked_size(options.pop("size", spec.image_shape[:2]))
-    if (height, width) != spec.image_shape[:2] and not spec.units.are_pixels:
+    if (height, width) != spec.image_shape[:2] and isinstance(spec.units, Fields):
         raise InputError(f"Fields are scored on the model's own grid. Leave out {spell('size')}.")
     has_truth = bool(scale or given_factor(spec))
     holds_out = source is None and fields.get("held_out", spec.config.data.held_out)
     split = split or ("held_out" if has_truth and holds_out else "train")
     dataset = _reference_data(params, source, (height, width, spec.image_shape[2]), split, fields)
     if num is None:
-        num = PAIRS if has_truth else PUBLISHED_COUNT if spec.units.are_pixels else FIELDS
+        num = (
+            PAIRS
+            if has_truth
+            else PUBLISHED_COUNT
+            if not isinstance(spec.units, Fields)
+            else FIELDS
+        )
     check_integer("num", num, 1, image_sets.MAX_IMAGES)
     return Pairs(params, key, dataset, min(num, len(dataset)), scale, options)
 

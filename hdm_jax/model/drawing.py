@@ -21,7 +21,6 @@ from hdm_jax.diffusion.gaussian import Gaussian
 from hdm_jax.diffusion.generation import (
     Correction,
     Denoiser,
-    clip_pixels,
     flows_on,
     run_sampler,
     start_from_noise,
@@ -38,7 +37,7 @@ from hdm_jax.model.blocks import BlockRows, cell_keys, plan_blocks
 from hdm_jax.model.guidance import Guidance, chosen_guidance, guided_denoiser
 from hdm_jax.model.labels import label_each, random_labels
 from hdm_jax.model.options import Options
-from hdm_jax.model.params import Condition, ModelSpec, Params
+from hdm_jax.model.params import Condition, Params
 from hdm_jax.model.settings import Settings, sampler_settings
 from hdm_jax.progress import note
 
@@ -111,6 +110,8 @@ class _Shared(NamedTuple):
 
 def draw(
     task: Task,
+    params: Params,
+    key: jax.Array,
     options: Options,
     inputs: Inputs,
     count: int,
@@ -123,25 +124,25 @@ def draw(
 
     With `pick_labels`, images that have no label get one at random.
     """
-    o, params, spec = options, options.params, options.params.spec
-    settings = sampler_settings(spec, o.sampler, o.steps, o.spacing, o.eta, o.variance, o.clip)
-    pick_labels = pick_labels and o.labels is None
-    labels = None if pick_labels else label_each(spec, o.labels, count)
-    labelled = pick_labels or labels is not None
-    guidance = chosen_guidance(spec, o.guidance, o.guidance_interval, o.guide, o.emphasis, labelled)
+    spec, settings = params.spec, sampler_settings(params.spec, **options)
+    pick_labels = pick_labels and "labels" not in options
+    labels = None if pick_labels else label_each(spec, options.get("labels"), count)
+    guidance = chosen_guidance(spec, options, labelled=pick_labels or labels is not None)
     # The caller's own noise stays as it is, so that an inversion returns to its images.
     usual_temperature = spec.config.sample.temperature if inputs.noise is None else 1.0
-    temperature = usual_temperature if o.temperature is None else o.temperature
+    temperature = options.get("temperature", usual_temperature)
     if not is_traced(temperature):
         check_number("temperature", temperature, 0)
-    steer = _checked_cost(o.steer, spec.image_shape)
-    shared = _Shared(typed_key(o.key), guidance, temperature, steer, extra)
+    steer = _checked_cost(options.get("steer"), spec.image_shape)
+    shared = _Shared(typed_key(key), guidance, temperature, steer, extra)
     if settings.needs_spectrum and not spec.spectrum:
         note(logger, "Measuring a spectrum from the model's samples. with_spectrum would keep one.")
         params = Params(params.weights, dataclasses.replace(spec, spectrum=own_spectrum(params)))
 
     function = _DrawBatch(task, settings, pick_labels)
-    run = functools.partial(in_batches, batch_size=o.batch_size, progress=o.progress)
+    run = functools.partial(
+        in_batches, batch_size=options.get("batch_size"), progress=options.get("progress")
+    )
     if size in (None, spec.image_shape[:2]):
         return run(function, params, shared, (inputs, labels, None), num=count)
 
@@ -174,12 +175,11 @@ def own_spectrum(params: Params) -> Spectrum:
             "This model stores no spectrum, and cannot measure its own samples under jit or "
             "without given images. First add one, with hdm_jax.with_spectrum(params, data)."
         )
-    options = Options(params, jax.random.key(0), "unipc", guidance=1, emphasis=1, spacing="tapered")
-    steps = min(OWN_STEPS, params.process.num_steps)
-    options = dataclasses.replace(options, steps=steps, temperature=1.0)
-    images = np.concatenate(
-        list(draw(FromNoise(), options, Inputs(), OWN_SAMPLES, pick_labels=True))
-    )
+    steps, key = min(OWN_STEPS, params.process.num_steps), jax.random.key(0)
+    options = Options(sampler="unipc", steps=steps, spacing="tapered")
+    options |= Options(guidance=1, emphasis=1, temperature=1.0)
+    batches = draw(FromNoise(), params, key, options, Inputs(), OWN_SAMPLES, pick_labels=True)
+    images = np.concatenate(list(batches))
     return measure_spectrum(images, params.config.data.flip, periodic=params.spec.periodic)
 
 
@@ -243,8 +243,8 @@ class _DrawBatch:
             gaussian = Gaussian(params.process, spectrum.conditioned(inputs.given))
             denoiser = guided_denoiser(params, condition, shared.guidance)
         if steer := shared.steer:
-            offset, scale = spec.units.offset, spec.units.scale
-            denoiser = steered(gaussian.process, denoiser, lambda u: steer(offset + scale * u))
+            decode = functools.partial(spec.units.from_model, exact=True)
+            denoiser = steered(gaussian.process, denoiser, lambda u: steer(decode(u)))
         flows = flows_on(settings.clip, settings.steps)
         scene = Scene(
             shape=(len(indices), *gaussian.process.H.shape, spec.image_shape[2]),
@@ -255,7 +255,7 @@ class _DrawBatch:
             ),
             settings=settings,
             keys=NoiseSource(keys, shared.temperature),
-            correct=_correction(spec, settings.clip),
+            correct=spec.units.correction(settings.clip),
             extra=shared.extra,
         )
         return self.task(scene, inputs)
@@ -281,10 +281,3 @@ def _in_tiles(
     conditions = Condition(labels, given)
     denoiser = tiled(tiling, shared.process, params.process, tile_denoiser, conditions, wanted)
     return Gaussian(shared.process, spectrum.resized(tiling.blend(means))), denoiser
-
-
-def _correction(spec: ModelSpec, clip: bool) -> Correction | None:
-    """Returns what keeps each clean estimate like the training images."""
-    if (missing := spec.units.missing) is not None:
-        return lambda u0: jnp.where(missing, 0, u0)
-    return clip_pixels if clip else None

@@ -1,7 +1,7 @@
 """Changing existing images with a model."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,16 @@ import numpy as np
 
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.editing import fill_in, noise_and_denoise
-from hdm_jax.diffusion.guidance import Interval
-from hdm_jax.diffusion.samplers import Sampler
-from hdm_jax.diffusion.steering import Cost
 from hdm_jax.errors import InputError, check_integer, check_number, spell
 from hdm_jax.model.batching import joined
 from hdm_jax.model.drawing import Inputs, Scene, draw
 from hdm_jax.model.images import (
     Images,
-    Size,
     given_for,
     input_images,
     input_mask,
-    model_inputs,
 )
-from hdm_jax.model.labels import Labels
-from hdm_jax.model.options import Options, documents_options
+from hdm_jax.model.options import Options, checked_options
 from hdm_jax.model.params import Params
 
 STRENGTH = 0.3
@@ -32,42 +26,23 @@ RESAMPLES = 5
 MAX_RESAMPLES = 1000
 
 
-@documents_options
 def reconstruct(
     params: Params,
     key: jax.Array,
     images: Images,
     strength: float = STRENGTH,
-    *,
-    sampler: str | Sampler | None = None,
-    steps: int | None = None,
-    labels: Labels | None = None,
-    guidance: float | None = None,
-    spacing: str | None = None,
-    eta: float = 0.0,
-    variance: str | None = None,
-    clip: bool | None = None,
-    guidance_interval: Interval | None = None,
-    guide: Params | None = None,
-    emphasis: float | None = None,
-    temperature: float | None = None,
-    steer: Cost | None = None,
-    given: Images | None = None,
-    size: Size | None = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> jax.Array:
     """Noises each image part of the way, and denoises it: the paper's Fig. 6.
 
-    The other arguments are the shared `Options`.
-
     Args:
+      params: A model, from `load` or `train`.
+      key: A random key.
       images: `(batch, height, width, channels)` floats of any size, in [0, 1] or for fields in
         their own units, or image files.
       strength: The share of the N steps to go, from 0, which returns the input, to 1, which all but
         forgets it. There can be no more `steps` than `strength` × N.
-      size: What files are fitted to: a side, (height, width), or "own" to keep theirs. The default
-        is the model's size, or "own" for a model that was trained on crops.
+      **options: Any of the `Options`.
 
     Returns:
       float32 images of the same shape and units.
@@ -78,17 +53,17 @@ def reconstruct(
       >>> reconstruct(params, key, np.zeros((1, 28, 28, 1)), strength=0.2, steps=2).shape
       (1, 28, 28, 1)
     """
-    options, spec = Options.among(locals()), params.spec
+    options, spec = checked_options(params, options), params.spec
     if is_traced(strength):
         raise InputError("strength decides how many steps there are. Under jit, make it static.")
     check_number("strength", strength, 0, 1)
-    batch = input_images(spec, images, size)
-    u0, start = model_inputs(spec.units, batch), round(float(strength) * params.process.num_steps)
-    inputs = Inputs(u0, given=given_for(spec, given, len(u0), u0.shape[1:3]))
-    batches = draw(_Reconstruct(start), options, inputs, len(u0), size=u0.shape[1:3])
+    batch = input_images(spec, images, options.get("size"))
+    u0, start = spec.units.encode(batch), round(float(strength) * params.process.num_steps)
+    inputs = Inputs(u0, given=given_for(spec, options.get("given"), len(u0), u0.shape[1:3]))
+    batches = draw(_Reconstruct(start), params, key, options, inputs, len(u0), size=u0.shape[1:3])
     if start == 0:
         return jnp.asarray(batch)
-    if steps is not None and steps > start:
+    if (steps := options.get("steps")) and steps > start:
         raise InputError(
             f"{spell('steps')} must be from 1 to {start} at {spell('strength', strength)}; got "
             f"{steps}."
@@ -96,7 +71,6 @@ def reconstruct(
     return joined(map(spec.units.from_model, batches))
 
 
-@documents_options
 def inpaint(
     params: Params,
     key: jax.Array,
@@ -105,37 +79,20 @@ def inpaint(
     *,
     resamples: int = RESAMPLES,
     invert_mask: bool = False,
-    sampler: str | Sampler | None = None,
-    steps: int | None = None,
-    labels: Labels | None = None,
-    guidance: float | None = None,
-    spacing: str | None = None,
-    eta: float = 0.0,
-    variance: str | None = None,
-    clip: bool | None = None,
-    guidance_interval: Interval | None = None,
-    guide: Params | None = None,
-    emphasis: float | None = None,
-    temperature: float | None = None,
-    steer: Cost | None = None,
-    given: Images | None = None,
-    size: Size | None = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> jax.Array:
     """Draws the pixels where `mask` is true, 1 or white. The others come back exactly.
 
-    The other arguments are the shared `Options`.
-
     Args:
+      params: A model, from `load` or `train`.
+      key: A random key.
       images: `(batch, height, width, channels)` floats of any size, in [0, 1] or for fields in
         their own units, or image files.
       mask: `(height, width)` for all images or `(batch, height, width)`, or files for `read_mask`.
         What lies under it is ignored. Without a mask, and always for fields, NaNs are filled.
       resamples: How often each of the `steps` is taken, from 1 to 1,000.
       invert_mask: Whether to fill the pixels that the mask would otherwise keep.
-      size: What files are fitted to: a side, (height, width), or "own" to keep theirs. The default
-        is the model's size, or "own" for a model that was trained on crops.
+      **options: Any of the `Options`.
 
     Returns:
       float32 images of the same shape and units.
@@ -149,9 +106,9 @@ def inpaint(
       >>> bool((filled[:, :14] == 1).all())
       True
     """
-    options, spec = Options.among(locals()), params.spec
+    options, spec = checked_options(params, options), params.spec
     check_integer("resamples", resamples, 1, MAX_RESAMPLES)
-    batch = input_images(spec, images, size)
+    batch = input_images(spec, images, options.get("size"))
     xp: Any = jnp if is_traced(batch, mask) else np
     if mask is None:
         hidden = xp.isnan(batch)
@@ -160,12 +117,15 @@ def inpaint(
                 f"There is nothing to fill. Give {spell('mask')}, or NaN in the images."
             )
     else:
-        hidden = input_mask(mask, images if spec.units.are_pixels else batch, batch.shape)
+        known = spec.units.known(batch)
+        hidden = input_mask(mask, images if known is None else batch, batch.shape)
         hidden = ~hidden if invert_mask else hidden
-        hidden = hidden if spec.units.are_pixels else hidden | xp.isnan(batch)
-    u0 = model_inputs(spec.units, xp.where(hidden, spec.units.offset, batch))
-    inputs = Inputs(u0, hidden, given=given_for(spec, given, len(u0), u0.shape[1:3]))
-    batches = draw(_Inpaint(int(resamples)), options, inputs, len(u0), size=u0.shape[1:3])
+        hidden = hidden if known is None else hidden | xp.isnan(batch)
+    u0 = spec.units.encode(xp.where(hidden, spec.units.offset, batch))
+    inputs = Inputs(u0, hidden, given=given_for(spec, options.get("given"), len(u0), u0.shape[1:3]))
+    batches = draw(
+        _Inpaint(int(resamples)), params, key, options, inputs, len(u0), size=u0.shape[1:3]
+    )
     return jnp.where(hidden, joined(map(spec.units.from_model, batches)), batch)
 
 

@@ -14,26 +14,12 @@ from hdm_jax.diffusion.guidance import Interval, extrapolate, within
 from hdm_jax.diffusion.process import HeatProcess
 from hdm_jax.errors import InputError, check_number, spell
 from hdm_jax.model.labels import (
-    Labels,
     can_go_unlabelled,
-    label_each,
-    label_indices,
     listed,
-    random_labels,
 )
+from hdm_jax.model.options import Options
 from hdm_jax.model.params import Condition, ModelSpec, Params
 from hdm_jax.model.settings import checked_interval
-
-__all__ = [
-    "Guidance",
-    "Labels",
-    "chosen_guidance",
-    "conditions",
-    "guidance_scale",
-    "guided_denoiser",
-    "label_indices",
-    "random_labels",
-]
 
 AUTOGUIDANCE_SCALE = 2.0
 
@@ -47,10 +33,8 @@ class Guidance(NamedTuple):
     emphasis: Any = None
 
 
-def guided_denoiser(params: Params, labels: Any, guidance: Any) -> Denoiser:
-    """Returns the model's ê for labels or a `Condition`, under a `Guidance`, a scale or None."""
-    condition = labels if isinstance(labels, Condition) else Condition(labels)
-    guidance = guidance if isinstance(guidance, Guidance) else Guidance(guidance)
+def guided_denoiser(params: Params, condition: Condition, guidance: Guidance) -> Denoiser:
+    """Returns the model's ê under a condition and its guidance."""
     denoiser = _guided_by_network(params, condition, guidance)
     if guidance.emphasis is None:
         return denoiser
@@ -111,18 +95,11 @@ def _in_sequence(
     return jax.lax.scan(call, u_n, (jnp.array([True, wanted]), pair))[1]
 
 
-def chosen_guidance(
-    spec: ModelSpec,
-    scale: float | None,
-    interval: Interval | None,
-    guide: Params | None,
-    emphasis: float | None = None,
-    labelled: bool = True,
-) -> Guidance:
+def chosen_guidance(spec: ModelSpec, options: Options, labelled: bool) -> Guidance:
     """Returns the guidance asked for, or else the model's own."""
-    emphasis = _unless_one(
-        "emphasis", spec.config.sample.emphasis if emphasis is None else emphasis
-    )
+    scale, interval = options.get("guidance"), options.get("guidance_interval")
+    guide = options.get("guide")
+    emphasis = _unless_one("emphasis", options.get("emphasis", spec.config.sample.emphasis))
     if emphasis is not None and spec.spectrum is None:
         raise InputError(
             f"{spell('emphasis')} needs the spectrum of the training images, which this model "
@@ -163,20 +140,6 @@ def guidance_scale(spec: ModelSpec, guidance: float | None) -> float | None:
     if scale is not None:
         _check_can_guide(spec, "guidance", labelled=True)
     return scale
-
-
-def conditions(
-    spec: ModelSpec,
-    labels: Labels | None,
-    guidance: float | None,
-    count: int,
-    interval: Interval | None = None,
-    guide: Params | None = None,
-    emphasis: float | None = None,
-) -> tuple[Any, Guidance]:
-    """Returns a label for each of `count` images, and their guidance."""
-    indices = label_each(spec, labels, count)
-    return indices, chosen_guidance(spec, guidance, interval, guide, emphasis, indices is not None)
 
 
 def _unless_one(name: str, scale: float) -> float | None:

@@ -6,20 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from hdm_jax.data.pictures.codec import Pictures, check_range
 from hdm_jax.diffusion.arrays import image_keys
 from hdm_jax.diffusion.likelihood import negative_elbo
 from hdm_jax.errors import InputError, check_integer
 from hdm_jax.model.batching import in_batches, joined, typed_key
-from hdm_jax.model.guidance import guided_denoiser
-from hdm_jax.model.images import Images, check_range, given_for, model_images
+from hdm_jax.model.guidance import Guidance, guided_denoiser
+from hdm_jax.model.images import Images, given_for, input_images
 from hdm_jax.model.labels import Labels, label_each
-from hdm_jax.model.options import documents_options
 from hdm_jax.model.params import Condition, Params, check_params
 
 STEPS = 50
 
 
-@documents_options
 def bits_per_dim(
     params: Params,
     key: jax.Array,
@@ -34,12 +33,17 @@ def bits_per_dim(
     """Estimates each image's negative ELBO, in bits per dimension. Lower is better.
 
     Args:
+      params: A model of pictures.
+      key: A random key.
       images: `(batch, height, width, channels)` floats in [0, 1], or image files. They are rounded
         to 8 bits.
       steps: Network calls an image, from 2 to N, and 50 by default. Any number is unbiased, and N
         visits every term.
       labels: One class for all images, or one each, to bound p(image | label). Without any, no
         class is assumed.
+      given: As in the `Options`.
+      batch_size: As in the `Options`.
+      progress: As in the `Options`.
 
     Returns:
       `(batch,)` bounds.
@@ -51,14 +55,14 @@ def bits_per_dim(
       (1,)
     """
     check_params(params)
-    if not params.spec.units.are_pixels:
+    if not isinstance(params.spec.units, Pictures):
         raise InputError(
             "Bits per dimension are defined for 8-bit pictures, and this is a model of fields."
         )
     N = params.process.num_steps
     steps = min(STEPS, N) if steps is None else steps
     check_integer("steps", steps, min(2, N), N)
-    images = model_images(images, params.image_shape, params.config.data)
+    images = input_images(params.spec, images, params.image_shape[:2])
     check_range(images)
     spec, count = params.spec, len(images)
     condition = Condition(
@@ -74,5 +78,8 @@ class _Bound:
 
     def __call__(self, params: Params, key: jax.Array, indices: jax.Array, rows: Any) -> jax.Array:
         images, condition = rows
-        u0, denoiser = jnp.round(images * 255) / 127.5 - 1, guided_denoiser(params, condition, None)
+        u0, denoiser = (
+            jnp.round(images * 255) / 127.5 - 1,
+            guided_denoiser(params, condition, Guidance()),
+        )
         return negative_elbo(params.process, denoiser, image_keys(key, indices), u0, self.steps)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from hdm_jax.data.codec import Codec
 from hdm_jax.diffusion.arrays import is_traced
-from hdm_jax.diffusion.units import Units
 from hdm_jax.errors import InputError
 from hdm_jax.model.drawing import as_argument, traced_result
 
@@ -36,12 +36,12 @@ def measured_shape(operator: Operator, shape: tuple[int, ...]) -> tuple[int, ...
 
 
 def in_model_units(
-    operator: Operator, measured: Any, noise: Any, units: Units, shape: tuple[int, ...]
+    operator: Operator, measured: Any, noise: Any, units: Codec, shape: tuple[int, ...]
 ) -> tuple[Partial, jax.Array, jax.Array]:
     """Returns a real B, m and τ with m = Bu₀ + τz, scaled so that B has a gain of about 1."""
     response = operator(units.scale * jax.random.normal(jax.random.key(0), (1, *shape)))
     # The channels of a field may differ by many powers of ten.
-    by_channel = response.shape[-1] == shape[-1] and not units.are_pixels
+    by_channel = response.shape[-1] == shape[-1] and units.scale.ndim > 0
     gain = jnp.sqrt((abs(response) ** 2).mean(range(response.ndim - 1) if by_channel else None))
     gain = jnp.where(gain > 0, gain, 1)
     centred = measured - operator(jnp.broadcast_to(units.offset, (1, *shape)))

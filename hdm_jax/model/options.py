@@ -1,40 +1,29 @@
-"""The options that every function which draws or edits images takes, and their one description."""
+"""The options that every function which draws or edits images takes."""
 
-import dataclasses
-import inspect
-import re
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any, TypedDict
 
 from hdm_jax.diffusion.guidance import Interval
 from hdm_jax.diffusion.samplers import Sampler
 from hdm_jax.diffusion.steering import Cost
+from hdm_jax.errors import InputError, spell, suggestion
+from hdm_jax.model.images import Size
 from hdm_jax.model.labels import Labels
 from hdm_jax.model.params import Params, check_params
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The arguments that `sample` shares with the editing functions.
+class KeywordOptions(TypedDict, total=False):
+    """The options that are always passed by name. None stands for the default.
 
     Attributes:
-      params: A model, from `load` or `train`.
-      key: A random key, such as `jax.random.key(0)`.
-      sampler: "spectral", "unipc", "dpm++", "dpm++sde", "ddim", "ddpm", or a `Sampler` of your own.
-        The default is the model's `config.sample.sampler`.
-      steps: The number of steps, from 1 to N. Each calls the network once, or twice if it is
-        guided. The default is the model's for its own sampler, and otherwise the sampler's.
-      labels: One class for all images or one for each, as indices or names. Without any, no class
-        is assumed.
-      guidance: A scale from 0. 1 is unguided, and more follows the label more closely, or moves
-        further from `guide`. The default is the model's, or 2 with a `guide`.
       given: The given images, if the model was trained with them: one for all images or one for
         each, as an array or as files. Continuous labels are `(batch, values)`.
+      size: Of the result: a side, (height, width), or "own" for that of the files. An edit keeps
+        its files' own size by default, and new images have the model's.
+      tiles: Whether a model of whole objects may draw another `size`, as a patchwork of them.
       spacing: Where the steps fall: "uniform", "quadratic", "logsnr", "tapered" or "spectral". The
         default is chosen as for `steps`.
-      eta: The share of fresh noise in "ddim", from 0 to 1.
+      eta: The share of fresh noise in "ddim", from 0, the default, to 1.
       variance: Of the "ddpm" sampler: "posterior" for β̃ₙ, or "beta" for βₙ. The default is the
         model's.
       clip: Whether to clip each estimate of the clean image to the range of pixels. The default is
@@ -54,42 +43,59 @@ class Options:
       progress: Whether to show a bar. By default there is one if there are several batches.
     """
 
-    params: Params
-    key: Any
-    sampler: str | Sampler | None = None
-    steps: int | None = None
-    labels: Labels | None = None
-    guidance: float | None = None
-    given: Any = None
-    spacing: str | None = None
-    eta: float = 0.0
-    variance: str | None = None
-    clip: bool | None = None
-    guidance_interval: Interval | None = None
-    guide: Params | None = None
-    emphasis: float | None = None
-    temperature: float | None = None
-    steer: Cost | None = None
-    batch_size: int | None = None
-    progress: bool | None = None
-
-    def __post_init__(self) -> None:
-        check_params(self.params)
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Options":
-        """Picks the options out of a function's `locals()`."""
-        names = (field.name for field in dataclasses.fields(cls))
-        return cls(**{name: arguments[name] for name in names if name in arguments})
+    given: Any
+    size: Size | None
+    tiles: bool | None
+    spacing: str | None
+    eta: float | None
+    variance: str | None
+    clip: bool | None
+    guidance_interval: Interval | None
+    guide: Params | None
+    emphasis: float | None
+    temperature: float | None
+    steer: Cost | None
+    batch_size: int | None
+    progress: bool | None
 
 
-def documents_options(function: Function) -> Function:
-    """Completes a docstring's `Args` with the options that it takes and does not describe."""
-    text = inspect.getdoc(function) or ""
-    entries = re.findall(r"^  (\w+)(: .*(?:\n    .*)*)", inspect.getdoc(Options) or "", re.M)
-    own = dict(re.findall(r"^  (\w+)(: .*(?:\n    .*)*)", text, re.M))
-    described = dict(entries) | own
-    names = [name for name in inspect.signature(function).parameters if name in described]
-    arguments = "".join(f"  {name}{described[name]}\n" for name in names)
-    function.__doc__ = re.sub(r"(?<=Args:\n)(?:  .*\n)+", lambda _: arguments, text, count=1)
-    return function
+class Options(KeywordOptions, total=False):
+    """Every option: the `KeywordOptions`, and four that `sample` also takes by position.
+
+    Attributes:
+      sampler: "spectral", "unipc", "dpm++", "dpm++sde", "ddim", "ddpm", or a `Sampler` of your own.
+        The default is the model's `config.sample.sampler`.
+      steps: The number of steps, from 1 to N. Each calls the network once, or twice if it is
+        guided. The default is the model's for its own sampler, and otherwise the sampler's.
+      labels: One class for all images or one for each, as indices or names. Without any, an edit
+        assumes no class.
+      guidance: A scale from 0. 1 is unguided, and more follows the label more closely, or moves
+        further from `guide`. The default is the model's, or 2 with a `guide`.
+    """
+
+    sampler: str | Sampler | None
+    steps: int | None
+    labels: Labels | None
+    guidance: float | None
+
+
+OPTIONS = tuple(Options.__annotations__)
+
+
+def checked_options(params: object, options: Mapping[str, Any], **more: Any) -> Options:
+    """Checks a call's model and the names of its options. Returns those that are not None."""
+    check_params(params)
+    for name in options:
+        if name not in OPTIONS:
+            raise InputError(
+                f"There is no option {name!r}.{suggestion(name, OPTIONS)} The options are "
+                f"{', '.join(OPTIONS)}."
+            )
+    chosen: Any = {name: value for name, value in {**options, **more}.items() if value is not None}
+    return chosen
+
+
+def refuse_options(options: Mapping[str, Any], names: tuple[str, ...], why: str) -> None:
+    """Refuses those of `names` that were given, since they would have no effect."""
+    if unused := [spell(name) for name in names if options.get(name) is not None]:
+        raise InputError(f"Leave out {' and '.join(unused)}: {why}.")

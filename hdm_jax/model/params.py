@@ -13,6 +13,8 @@ from ml_collections import FrozenConfigDict
 from hdm_jax.config import flatten, image_shape
 from hdm_jax.config.parts import CUSTOM
 from hdm_jax.config.validation import without
+from hdm_jax.data.codec import Codec
+from hdm_jax.data.pictures.codec import Pictures
 from hdm_jax.diffusion.arrays import HashedByValue, enlarged
 from hdm_jax.diffusion.bases import axis_boundaries
 from hdm_jax.diffusion.levels import default_mean
@@ -23,7 +25,6 @@ from hdm_jax.diffusion.preconditioning.wiener import Wiener
 from hdm_jax.diffusion.process import HeatProcess, heat_process
 from hdm_jax.diffusion.schedules import log_alpha_bars
 from hdm_jax.diffusion.spectrum import BOUNDED, EDM_VARIANCE, Periodic, Spectrum
-from hdm_jax.diffusion.units import PIXELS, Units
 from hdm_jax.errors import InputError, check_choice, spell
 from hdm_jax.networks import Network, as_network, shipped_network
 
@@ -76,9 +77,9 @@ class ModelSpec:
     own_network: Network | None = dataclasses.field(default=None, repr=False)
     own_operator: OwnOperator | None = dataclasses.field(default=None, repr=False)
     own_preconditioning: Preconditioning | None = dataclasses.field(default=None, repr=False)
-    units: Units = dataclasses.field(default=PIXELS, repr=False)
+    units: Codec = dataclasses.field(default=Pictures(), repr=False)
     given_shape: tuple[int, int, int] | None = None
-    given_units: Units = dataclasses.field(default=PIXELS, repr=False)
+    given_units: Codec = dataclasses.field(default=Pictures(), repr=False)
     _variant: Variant | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property

@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,16 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hdm_jax.config.degradation import degrades
+from hdm_jax.data.pictures.codec import Pictures, check_range
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.degradation import LUMA, Degradation
-from hdm_jax.diffusion.guidance import Interval
 from hdm_jax.diffusion.restoration import (
     first_step,
     iterative_data_step,
     separable_data_step,
     undo_degradation,
 )
-from hdm_jax.diffusion.samplers import Sampler
 from hdm_jax.diffusion.samplers.renoising import RENOISING
-from hdm_jax.diffusion.steering import Cost
 from hdm_jax.errors import InputError, check_integer, check_number, spell
 from hdm_jax.model.batching import joined
 from hdm_jax.model.blocks import check_pixels
@@ -33,13 +31,11 @@ from hdm_jax.model.drawing import Inputs, Scene, draw
 from hdm_jax.model.images import (
     Images,
     Size,
-    check_range,
     given_for,
     input_images,
 )
-from hdm_jax.model.labels import Labels
 from hdm_jax.model.measurements import Operator, in_model_units, measured_shape
-from hdm_jax.model.options import Options, documents_options
+from hdm_jax.model.options import Options, checked_options
 from hdm_jax.model.params import ModelSpec, Params
 from hdm_jax.model.sampling import new_images
 
@@ -49,7 +45,6 @@ ROUNDING_NOISE = 1 / (255 * math.sqrt(12))
 NOISE_REACH = 7
 
 
-@documents_options
 def restore(
     params: Params,
     key: jax.Array,
@@ -60,32 +55,18 @@ def restore(
     *,
     colour: bool = False,
     operator: Operator | None = None,
-    sampler: str | Sampler | None = None,
-    steps: int | None = None,
-    labels: Labels | None = None,
-    guidance: float | None = None,
-    spacing: str | None = None,
-    eta: float = 0.0,
-    variance: str | None = None,
-    clip: bool | None = None,
-    guidance_interval: Interval | None = None,
-    guide: Params | None = None,
-    emphasis: float | None = None,
-    temperature: float | None = None,
-    steer: Cost | None = None,
-    given: Images | None = None,
-    size: Size | None = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> jax.Array:
     """Deblurs, enlarges, denoises or colours images, or does several of these at once.
 
     Say what happened to the images: they were blurred, then shrunk, then given noise. The result is
     an image that the model finds likely and that could have been damaged so. Its detail is
     invented, not recovered. A model that was trained on damaged images, such as "enlarge2", takes
-    them as its given images. The other arguments are the shared `Options`.
+    them as its given images.
 
     Args:
+      params: A model, from `load` or `train`.
+      key: A random key.
       images: `(batch, height / scale, width / scale, channels)` floats of any size, or image files.
         Pictures are in [0, 1], or beyond it by their noise, and a colour model colours those of one
         channel and files that are all grey. Fields are in their own units, with NaN where unknown.
@@ -97,13 +78,10 @@ def restore(
       colour: Keep only the brightness of colour images too, and colour them anew.
       operator: Any linear JAX function of a batch of the model's images, in place of `blur` and
         `scale`. `images` are then its results, which may be complex and of any shape.
-      sampler: Any that `sample` takes. The default for pictures draws wholly fresh noise at each
-        step, which comes closest to the original. Fields and enlargers keep the model's.
-      steps: The number of steps, 20 by default, and for pictures at most the number of levels
-        below σ = 12.
-      emphasis: A scale that moves each prediction away from the Wiener filter's, by default 1.
-      size: The size of the result for files: a side, (height, width), or "own" for theirs times
-        `scale`. The default is the model's size, or "own" for a model that was trained on crops.
+      **options: Any of the `Options`. The default `sampler` for pictures draws wholly fresh noise
+        at each step, which comes closest to the original. `steps` is 20 by default, and for
+        pictures at most the number of levels below σ = 12. `emphasis` is 1 by default. An enlarger
+        keeps its own defaults.
 
     Returns:
       `(batch, height, width, channels)` float32 images, in [0, 1] or in a field's own units.
@@ -114,15 +92,16 @@ def restore(
       >>> restore(params, key, np.zeros((1, 14, 14, 1)), scale=2, steps=2).shape
       (1, 28, 28, 1)
     """
-    options, spec = Options.among(locals()), params.spec
+    options, spec = checked_options(params, options), params.spec
+    size = options.get("size")
     _check_damage(spec, blur, scale, noise)
-    if takes_damaged_images(spec) and given is None:
+    if takes_damaged_images(spec) and "given" not in options:
         if blur or np.any(noise) or operator:
             raise InputError(
                 "This model undoes only the damage that it was trained on. Leave out "
                 f"{spell('blur')}, {spell('noise')} and {spell('operator')}."
             )
-        return _restore_as_trained(options, images, scale, size)
+        return _restore_as_trained(params, key, options, images, scale)
 
     if operator is not None:
         if blur or scale > 1 or colour or size is not None:
@@ -130,26 +109,28 @@ def restore(
                 "operator takes the place of blur, scale, colour and size. Leave them out."
             )
         measured = _operator_results(spec, images, operator)
-        floor = ROUNDING_NOISE if spec.units.are_pixels else 0
+        floor = ROUNDING_NOISE if isinstance(spec.units, Pictures) else 0
         B, m, tau = in_model_units(
             operator, measured, np.maximum(noise, floor), spec.units, spec.image_shape
         )
-        return joined(_restored(options, _Restore(), m, spec.image_shape[:2], (B, tau)))
+        return joined(
+            _restored(params, key, options, _Restore(), m, spec.image_shape[:2], (B, tau))
+        )
 
     measured = damaged_images(params, images, scale, colour, size)
     grey = measured.shape[-1] != params.image_shape[-1]
     damage = Degradation(float(blur), int(scale), grey)
     full_size = (scale * measured.shape[1], scale * measured.shape[2])
     m, tau = spec.units.to_model(measured), np.asarray(noise) / spec.units.scale
-    if not spec.units.are_pixels:
+    if not isinstance(spec.units, Pictures):
         known = None if spec.units.missing is None else ~spec.units.missing
         B = Partial(_damaged(damage), known=known)
-        return joined(_restored(options, _Restore(), m, full_size, (B, tau)))
+        return joined(_restored(params, key, options, _Restore(), m, full_size, (B, tau)))
 
     if not (is_traced(measured) or np.abs(measured - 0.5).max() <= 0.5 + NOISE_REACH * noise):
         check_range(measured, f" If they are noisy, give its deviation as {spell('noise')}.")
     damage = damage._replace(noise=2 * max(float(noise), ROUNDING_NOISE if blur else 0))
-    batches = _restored(options, _Restore(damage), m, full_size)
+    batches = _restored(params, key, options, _Restore(damage), m, full_size)
     if not (blur or scale > 1 or noise or grey):
         warnings.warn(
             f"There is nothing to restore, so the images are unchanged. Say what happened to them "
@@ -177,11 +158,11 @@ def damaged_images(
             f"{', '.join(divisors)} do; got {scale}."
         )
     small = (int(height // scale), int(width // scale))
-    if channels != len(LUMA) or not spec.units.are_pixels:
+    if channels != len(LUMA) or not isinstance(spec.units, Pictures):
         if colour:
             raise InputError(
                 f"{spell('colour')} needs a model of 3 channels; this one has {channels}"
-                f"{'' if spec.units.are_pixels else ', which are not colours'}."
+                f"{'' if isinstance(spec.units, Pictures) else ', which are not colours'}."
             )
         return input_images(spec, images, size, (*small, channels))
     first = images[0] if isinstance(images, list | tuple) and images else images
@@ -198,10 +179,10 @@ def _brightness(images: Any) -> Any:
 
 
 def _restore_as_trained(
-    options: Options, images: Images, scale: int, size: Size | None
+    params: Params, key: jax.Array, options: Options, images: Images, scale: int
 ) -> jax.Array:
     """Passes the images to the model as given images, until they have grown by `scale`."""
-    spec = options.params.spec
+    spec, size = params.spec, options.get("size")
     factor = spec.config.degrade.scale
     passes = max(round(math.log(scale, factor)), 1) if factor > 1 else 1
     if scale not in (1, factor**passes):
@@ -212,10 +193,8 @@ def _restore_as_trained(
     images = input_images(spec, images, size, spec.given_shape, spec.given_units)
     check_pixels((images.shape[1] * factor**passes, images.shape[2] * factor**passes))
     for index in range(passes):
-        key = jax.random.fold_in(options.key, index) if index else options.key
-        images = joined(
-            new_images(dataclasses.replace(options, key=key, given=images), len(images), size=size)
-        )
+        own_key = jax.random.fold_in(key, index) if index else key
+        images = joined(new_images(params, own_key, options | Options(given=images), len(images)))
     return jnp.asarray(images)
 
 
@@ -238,7 +217,7 @@ def _check_damage(spec: ModelSpec, blur: float, scale: int, noise: Any) -> None:
         raise InputError("blur, scale and noise are compiled in. Under jit, make them static.")
     check_number("blur", blur, 0, max(spec.image_shape[:2]))
     check_integer("scale", scale, 1)
-    if spec.units.are_pixels:
+    if isinstance(spec.units, Pictures):
         why = "It is on the scale of [0, 1]: divide 8-bit levels by 255."
         check_number("noise", noise, 0, 1, why=why)
         return
@@ -271,20 +250,27 @@ class _Restore:
 
 
 def _restored(
-    options: Options, task: _Restore, measured: Any, size: tuple[int, ...], extra: Any = None
+    params: Params,
+    key: jax.Array,
+    options: Options,
+    task: _Restore,
+    measured: Any,
+    size: tuple[int, ...],
+    extra: Any = None,
 ) -> Iterator[Any]:
     """Applies restoration's own defaults, and returns the batches in the caller's units."""
-    spec, process = options.params.spec, options.params.process
-    sampler, steps = options.sampler, options.steps
-    if spec.units.are_pixels:
+    spec, process = params.spec, params.process
+    sampler, steps = options.get("sampler"), options.get("steps")
+    if isinstance(spec.units, Pictures):
         task = dataclasses.replace(task, start=first_step(process))
         sampler = RENOISING if sampler is None else sampler
         if steps is not None:
             check_integer("steps", steps, 1, first_step(process))
     elif steps is None:
         steps = min(RENOISING.steps, process.num_steps)
-    emphasis = 1 if options.emphasis is None else options.emphasis
-    options = dataclasses.replace(options, sampler=sampler, steps=steps, emphasis=emphasis)
-    inputs = Inputs(measured, given=given_for(spec, options.given, len(measured), size))
-    batches = draw(task, options, inputs, len(measured), size=(size[0], size[1]), extra=extra)
+    options = Options(emphasis=1) | options | Options(sampler=sampler, steps=steps)
+    inputs = Inputs(measured, given=given_for(spec, options.get("given"), len(measured), size))
+    batches = draw(
+        task, params, key, options, inputs, len(measured), size=(size[0], size[1]), extra=extra
+    )
     return map(spec.units.from_model, batches)

@@ -1,21 +1,19 @@
 """Drawing new images from a model."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hdm_jax.config.images import CROP
 from hdm_jax.diffusion.arrays import is_traced
-from hdm_jax.diffusion.guidance import Interval
 from hdm_jax.diffusion.samplers import Sampler
-from hdm_jax.diffusion.steering import Cost
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.model.batching import joined
 from hdm_jax.model.drawing import FromNoise, Inputs, draw
 from hdm_jax.model.images import (
-    Images,
     Size,
     checked_size,
     given_factor,
@@ -23,13 +21,12 @@ from hdm_jax.model.images import (
     one_for_each,
 )
 from hdm_jax.model.labels import Labels, can_go_unlabelled, image_count, label_indices
-from hdm_jax.model.options import Options, documents_options
+from hdm_jax.model.options import KeywordOptions, Options, checked_options
 from hdm_jax.model.params import Params
 
 NUM = 16
 
 
-@documents_options
 def sample(
     params: Params,
     key: jax.Array,
@@ -39,35 +36,27 @@ def sample(
     labels: Labels | None = None,
     guidance: float | None = None,
     *,
-    spacing: str | None = None,
-    eta: float = 0.0,
-    variance: str | None = None,
-    clip: bool | None = None,
-    guidance_interval: Interval | None = None,
-    guide: Params | None = None,
-    emphasis: float | None = None,
-    temperature: float | None = None,
-    steer: Cost | None = None,
-    given: Images | None = None,
     noise: Any = None,
-    size: Size | None = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
+    **options: Unpack[KeywordOptions],
 ) -> jax.Array:
     """Draws new images from a model. Works under `jit`, `pmap` and `grad`.
 
-    Image i depends on `key` and i alone, not on `num`, the batch size or the devices. The other
-    arguments are the shared `Options`.
+    Image i depends on `key` and i alone, not on `num`, the batch size or the devices.
 
     Args:
+      params: A model, from `load` or `train`.
+      key: A random key, such as `jax.random.key(0)`.
       num: How many images to draw, from 1. The default is 16. With `labels`, `noise` or `given`
         there is one image for each, and a `num` that differs is ignored with a warning. A single
         given image serves for all `num`.
+      sampler: As in the `Options`.
+      steps: As in the `Options`.
+      guidance: As in the `Options`.
       labels: A class index or name, or a list of them. Without labels, a conditional model picks
         each image's class at random, unless it has `noise`, when no class is assumed.
       noise: The unit noise e to start from, of the images' shape, such as `invert` returns.
-      size: A side or (height, width). The default is that of `noise`, of the images that `given`
-        stands for, or else the model's. "own" keeps the size of given files.
+      **options: Any of the `KeywordOptions`. The default `size` is that of `noise`, of the images
+        that `given` stands for, or else the model's.
 
     Returns:
       `(num, height, width, channels)` float32 images: in [0, 1], or for fields in their own units.
@@ -78,10 +67,11 @@ def sample(
       >>> sample(params, key, labels=["Bag"], sampler="unipc", steps=2).shape
       (1, 28, 28, 1)
     """
-    return joined(new_images(Options.among(locals()), num, noise, size))
+    return joined(
+        sample_batches(params, key, num, sampler, steps, labels, guidance, noise=noise, **options)
+    )
 
 
-@documents_options
 def sample_batches(
     params: Params,
     key: jax.Array,
@@ -91,31 +81,13 @@ def sample_batches(
     labels: Labels | None = None,
     guidance: float | None = None,
     *,
-    spacing: str | None = None,
-    eta: float = 0.0,
-    variance: str | None = None,
-    clip: bool | None = None,
-    guidance_interval: Interval | None = None,
-    guide: Params | None = None,
-    emphasis: float | None = None,
-    temperature: float | None = None,
-    steer: Cost | None = None,
-    given: Images | None = None,
     noise: Any = None,
-    size: Size | None = None,
-    batch_size: int | None = None,
-    progress: bool | None = None,
+    **options: Unpack[KeywordOptions],
 ) -> Iterator[np.ndarray]:
     """Draws the images of `sample` a batch at a time, so that any number fit in memory.
 
     The arguments are those of `sample`. They are checked at once, and each batch is drawn when it
     is asked for.
-
-    Args:
-      num: How many images to draw.
-      labels: A class for each image. Without labels, classes are picked at random.
-      noise: The unit noise to start from.
-      size: A side or (height, width).
 
     Returns:
       An iterator over `(batch, height, width, channels)` float32 images.
@@ -129,31 +101,40 @@ def sample_batches(
       >>> next(batches).shape
       (1, 28, 28, 1)
     """
-    return new_images(Options.among(locals()), num, noise, size)
+    named = {"sampler": sampler, "steps": steps, "labels": labels, "guidance": guidance}
+    return new_images(params, key, checked_options(params, options, **named), num, noise)
 
 
 def new_images(
+    params: Params,
+    key: jax.Array,
     options: Options,
     num: int | None,
     noise: Any = None,
-    size: Size | None = None,
     trajectory: bool = False,
 ) -> Iterator[Any]:
     """Works out the number and the size of the images, and draws them in the caller's units."""
-    spec = options.params.spec
+    spec, size = params.spec, options.get("size")
     if noise is not None:
         noise = _checked_noise(noise, spec.image_shape[2], size)
         size = noise.shape[1:3]
-    given, factor = given_inputs(spec, options.given, size), given_factor(spec)
+    given, factor = given_inputs(spec, options.get("given"), size), given_factor(spec)
     if factor and (size is None or isinstance(size, str)):
         size = (factor * given.shape[1], factor * given.shape[2])
     height, width = spec.image_shape[:2] if size is None else checked_size(size)
+    is_whole = not factor and spec.config.data.fit != CROP
+    if is_whole and (height, width) != spec.image_shape[:2] and not options.get("tiles"):
+        raise InputError(
+            f"This model draws whole {spec.units.noun} of {spec.image_shape[0]} by "
+            f"{spec.image_shape[1]}, so {height} by {width} would be a patchwork of them. Leave "
+            f"out {spell('size')}, or ask for that with {spell('tiles', True)}."
+        )
     # A given image may stand for a few pixels more than were asked for.
     drawn = (factor * given.shape[1], factor * given.shape[2]) if factor else (height, width)
     if noise is not None and drawn != (height, width):
         raise InputError(f"These given images need noise of {drawn[0]} by {drawn[1]} pixels.")
 
-    labels = label_indices(spec, options.labels)
+    labels = label_indices(spec, options.get("labels"))
     if noise is not None:
         count = image_count(num, noise, "array of noise")
     elif given is not None and len(given) > 1:
@@ -165,6 +146,8 @@ def new_images(
     check_integer("num", count, 1)
     batches = draw(
         FromNoise(trajectory),
+        params,
+        key,
         options,
         Inputs(noise=noise, given=one_for_each(given, count)),
         count,

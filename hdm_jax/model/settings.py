@@ -1,18 +1,20 @@
 """A sampler's settings: the caller's, else the model's, else the sampler's own."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import numpy as np
 
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.gaussian import Gaussian
+from hdm_jax.diffusion.generation import clip_pixels
 from hdm_jax.diffusion.guidance import Interval
 from hdm_jax.diffusion.samplers import Sampler, find_sampler
 from hdm_jax.diffusion.samplers.ancestral import VARIANCES
 from hdm_jax.diffusion.spacing import ALL_SPACINGS, sampling_steps, spectral_steps
 from hdm_jax.errors import InputError, check_choice, check_integer, spell
+from hdm_jax.model.options import Options
 from hdm_jax.model.params import ModelSpec
 
 
@@ -38,27 +40,22 @@ class Settings(NamedTuple):
         return sampling_steps(gaussian.process, steps, self.spacing, start)
 
 
-def sampler_settings(
-    spec: ModelSpec,
-    sampler: str | Sampler | None = None,
-    steps: int | None = None,
-    spacing: str | None = None,
-    eta: float = 0.0,
-    variance: str | None = None,
-    clip: bool | None = None,
-) -> Settings:
-    """Resolves and checks the settings. With `spec` alone, those are its config's."""
+def sampler_settings(spec: ModelSpec, **options: Unpack[Options]) -> Settings:
+    """Resolves and checks the settings. With `spec` alone, those are the model's own."""
+    sampler, steps, spacing = options.get("sampler"), options.get("steps"), options.get("spacing")
+    eta, variance, clip = options.get("eta") or 0.0, options.get("variance"), options.get("clip")
+    can_clip = spec.units.correction(True) is clip_pixels
     stored, N = spec.config.sample, spec.process.num_steps
     checked_interval(stored.guidance_interval)
     sampler = stored.sampler if sampler is None else sampler
     check_choice("variance", stored.variance, VARIANCES)
     if variance is None:
         variance = stored.variance if sampler == "ddpm" else "posterior"
-    if clip and not spec.units.are_pixels:
+    if clip and not can_clip:
         raise InputError(
             f"This model's values have no bounds to clip to. Leave out {spell('clip')}."
         )
-    clip = stored.clip and spec.units.are_pixels if clip is None else clip
+    clip = stored.clip and can_clip if clip is None else clip
     found = find_sampler(sampler, eta, variance)
     if sampler == stored.sampler:
         steps = stored.steps if steps is None else steps

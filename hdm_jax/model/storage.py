@@ -15,6 +15,9 @@ from hdm_jax.checkpoints.diffusers import Scheduler, write_pipeline
 from hdm_jax.config import replaced, resolve
 from hdm_jax.config.networks import DTYPES
 from hdm_jax.config.parts import Parts, built
+from hdm_jax.data.codec import Codec
+from hdm_jax.data.fields import Fields
+from hdm_jax.data.pictures.codec import Pictures
 from hdm_jax.diffusion.preconditioning.interface import checked_preconditioning
 from hdm_jax.errors import InputError, check_choice, check_integer, spell
 from hdm_jax.files import local_path
@@ -119,7 +122,7 @@ def export(
         raise InputError(f"Some weights are not finite in {dtype}. Export them as float32.")
     if is_folder:
         spec = params.spec
-        if spec.given_shape or spec.config.diffusion.trained_heat or not spec.units.are_pixels:
+        if spec.given_shape or spec.config.diffusion.trained_heat or isinstance(spec.units, Fields):
             raise InputError(
                 "diffusers' pipelines have no given images, units or adapted heat, and this model "
                 f"has one of them. Give {spell('format', 'npz')}."
@@ -193,10 +196,16 @@ def _spec(
         network,
         own_operator=None if stored.operator is None else OwnOperator(stored.operator),
         own_preconditioning=preconditioning,
-        units=stored.units,
+        units=with_reading(stored.units, config),
         given_shape=stored.given_shape,
-        given_units=stored.given_units,
+        given_units=with_reading(stored.given_units, config),
     )
+
+
+def with_reading(units: Codec, config: Any) -> Codec:
+    if isinstance(units, Fields):
+        return units
+    return Pictures(config.data.value_range, config.data.colour_profiles)
 
 
 def _load_run(workdir: Path, make_spec: SpecMaker, step: int | None) -> Params:

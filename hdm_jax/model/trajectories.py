@@ -3,23 +3,20 @@
 Each returns `(frames, count, height, width, channels)`. Pictures are clipped to [0, 1] for display.
 """
 
+from typing import Unpack
+
 import jax
 import jax.numpy as jnp
 
 from hdm_jax.diffusion.arrays import image_keys
-from hdm_jax.diffusion.guidance import Interval
 from hdm_jax.diffusion.paths import forward_path
-from hdm_jax.diffusion.samplers import Sampler
 from hdm_jax.diffusion.spacing import sampling_steps
-from hdm_jax.diffusion.steering import Cost
 from hdm_jax.model.batching import joined, typed_key
 from hdm_jax.model.images import (
     Images,
     input_images,
-    model_inputs,
 )
-from hdm_jax.model.labels import Labels
-from hdm_jax.model.options import Options, documents_options
+from hdm_jax.model.options import Options, checked_options, refuse_options
 from hdm_jax.model.params import Params, check_params
 from hdm_jax.model.sampling import new_images
 
@@ -51,39 +48,26 @@ def forward_trajectory(
     """
     check_params(params)
     spec, process = params.spec, params.process
-    u0 = model_inputs(spec.units, input_images(spec, images, spec.image_shape[:2]))
+    u0 = spec.units.encode(input_images(spec, images, spec.image_shape[:2]))
     steps = min(20, process.num_steps) if steps is None else steps
     timesteps = sampling_steps(process, steps, "quadratic")[::-1]
     keys = image_keys(typed_key(key), jnp.arange(len(u0)))
     return spec.units.from_model(forward_path(process, keys, u0, timesteps))
 
 
-@documents_options
 def reverse_trajectory(
     params: Params,
     key: jax.Array,
     num: int | None = None,
-    *,
-    sampler: str | Sampler | None = None,
-    steps: int | None = None,
-    labels: Labels | None = None,
-    guidance: float | None = None,
-    spacing: str | None = None,
-    eta: float = 0.0,
-    variance: str | None = None,
-    clip: bool | None = None,
-    guidance_interval: Interval | None = None,
-    guide: Params | None = None,
-    emphasis: float | None = None,
-    temperature: float | None = None,
-    steer: Cost | None = None,
-    given: Images | None = None,
+    **options: Unpack[Options],
 ) -> jax.Array:
     """Returns every uₙ that the network sees in `sample` with the same arguments, and its result.
 
     Args:
+      params: A model, from `load` or `train`.
+      key: A random key.
       num: How many images to draw. The default is 4, or one for each label or given image.
-      labels: A class for each image. Without labels, classes are picked at random.
+      **options: Any of the `Options`, as for `sample`, but for `size`.
 
     Returns:
       `(steps + 1, num, height, width, channels)` frames, clipped to [0, 1].
@@ -94,8 +78,8 @@ def reverse_trajectory(
       >>> reverse_trajectory(params, key, 1, steps=2).shape
       (3, 1, 28, 28, 1)
     """
-    options = Options.among(locals())
-    num = NUM if num is None and labels is None and given is None else num
-    return joined(new_images(options, num, size=params.image_shape[:2], trajectory=True)).swapaxes(
-        0, 1
-    )
+    options = checked_options(params, options)
+    refuse_options(options, ("size", "tiles"), "a trajectory has the model's size")
+    num = NUM if num is None and not options.keys() & {"labels", "given"} else num
+    options["size"] = params.image_shape[:2]
+    return joined(new_images(params, key, options, num, trajectory=True)).swapaxes(0, 1)

@@ -95,7 +95,7 @@ def with_spectrum(params: Params, data: Any = None) -> Params:
     check_params(params)
     spec = params.spec
     is_built_in = spec.config.diffusion.preconditioning in MEASURED or spec.given_shape
-    if spec.spectrum and data is not None and (is_built_in or not spec.units.are_pixels):
+    if spec.spectrum and data is not None and (is_built_in or params.config.data.standardise):
         warnings.warn(
             "This model was trained with its spectrum and keeps it, so data is not used.",
             stacklevel=2,

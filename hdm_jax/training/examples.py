@@ -33,16 +33,15 @@ class Example(NamedTuple):
 def model_example(spec: ModelSpec, row: Batch, key: jax.Array, crop: float = 1.0) -> Example:
     """Converts one row of a batch. Missing cells take the mean image's values."""
     crop_key = jax.random.fold_in(key, 1)
-    u0, known = random_crop(crop_key, spec.units.from_batch(row["image"]), crop), None
-    if not spec.units.are_pixels:
-        known = ~jnp.isnan(u0)
+    u0 = random_crop(crop_key, spec.units.from_batch(row["image"]), crop)
+    if (known := spec.units.known(u0)) is not None:
         u0 = jnp.where(known, u0, spec.spectrum.mean if spec.spectrum else 0)
     if degrades(spec.config.degrade):
         return Example(u0, _degraded(spec, u0, known, jax.random.fold_in(key, 2)), known)
     if not spec.given_shape:
         return Example(u0, None, known)
     given = spec.given_units.from_batch(row["given"])
-    is_picture = spec.given_units.are_pixels
+    is_picture = spec.given_units.known(given) is None
     return Example(
         u0, random_crop(crop_key, given, crop) if is_picture else jnp.nan_to_num(given), known
     )
@@ -50,7 +49,7 @@ def model_example(spec: ModelSpec, row: Batch, key: jax.Array, crop: float = 1.0
 
 def fixed_examples(spec: ModelSpec, batch: Batch) -> Example:
     """Converts a whole batch on the host, the same way every time."""
-    if spec.units.are_pixels and not spec.given_shape:
+    if not spec.given_shape and spec.units.known(batch["image"][:1]) is None:
         return Example(batch["image"])
     keys = image_keys(jax.random.key(0), np.arange(len(batch["image"])))
     return jax.device_get(jax.lax.map(lambda row: model_example(spec, *row), (batch, keys)))
@@ -84,5 +83,5 @@ def _degraded(spec: ModelSpec, u0: jax.Array, known: jax.Array | None, key: jax.
     given = Degradation(degrade.blur, degrade.scale, degrade.grey).apply(u0[None], known)[0]
     if degrade.noise:
         given += degrade.noise / spec.units.scale * jax.random.normal(noise_key, given.shape)
-    given = given.clip(-1, 1) if spec.units.are_pixels else given
+    given = given.clip(-1, 1) if known is None else given
     return random_jpeg(jpeg_key, given, degrade.jpeg) if degrade.jpeg else given

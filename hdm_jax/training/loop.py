@@ -228,12 +228,3 @@ def _report_held_out_loss(rows: list[dict[str, Any]]) -> None:
             f"Held-out loss at step {last['step']:,}: {last[HELD_OUT]:.4f}. The Wiener filter "
             f"alone has {last[FILTER]:.4f}.",
         )
-
-
-def __getattr__(name: str) -> Any:
-    """Serves `train`, which release 0.2 defined here, without a cycle of imports."""
-    if name != "train":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from hdm_jax.training.entry import train
-
-    return train

@@ -10,7 +10,6 @@ import numpy as np
 from PIL import Image
 
 from hdm_jax.data import Dataset
-from hdm_jax.model.grids import results_grid
 from hdm_jax.model.params import ModelSpec, Params
 from hdm_jax.model.sampling import sample
 from hdm_jax.training.examples import fixed_examples, spread_batch
@@ -36,7 +35,7 @@ class Previews:
             images = sample(
                 params, key, **self._conditions, batch_size=self._batch_size, progress=False
             )
-            return results_grid(params.spec.units, images)
+            return params.spec.units.grid(images)
         return None
 
     def losses(self, step: int, params: Params) -> dict[str, float]:

@@ -25,7 +25,7 @@ from hdm_jax.errors import InputError, check_choice, check_number, known_as, spe
 from hdm_jax.model.kernels import choose_kernels, suited_to_machine
 from hdm_jax.model.params import ModelSpec, OwnOperator
 from hdm_jax.model.settings import sampler_settings
-from hdm_jax.model.storage import check_own_preconditioning
+from hdm_jax.model.storage import check_own_preconditioning, with_reading
 from hdm_jax.networks import as_network
 from hdm_jax.training.auto import fill_auto_fields
 from hdm_jax.training.finetuning import heat_to_adapt
@@ -95,11 +95,16 @@ def _with_statistics(spec: ModelSpec, dataset: Dataset, stored: Description | No
     else:
         spec = with_data_units(spec, dataset)
     config = spec.config
+    spec = dataclasses.replace(
+        spec,
+        units=with_reading(spec.units, config),
+        given_units=with_reading(spec.given_units, config),
+    )
     users = (
         config.diffusion.preconditioning in MEASURED or config.diffusion.trained_heat,
         config.train.validate_every or config.sample.emphasis != 1,
         sampler_settings(spec).needs_spectrum,
-        spec.given_shape or not spec.units.are_pixels,
+        spec.given_shape or config.data.standardise,
     )
     if spec.spectrum or not any(users):
         return spec

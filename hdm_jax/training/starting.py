@@ -88,7 +88,7 @@ def find_start(
     waiting = finished.waiting_step(workdir)
     latest, stored, _ = checkpoints.read_latest(workdir, lambda _: {})
     counts = checkpoints.stored_image_count(workdir, latest), len(dataset)
-    _check_same_run(workdir, stored, description, dataset.misreadings, counts)
+    _check_same_run(workdir, stored, description, counts)
     is_called_off = waiting and now.steps <= waiting
     if waiting and is_called_off:
         devices.wait_for_every_host()
@@ -148,13 +148,11 @@ def _check_same_run(
     workdir: Path,
     stored: checkpoints.Description,
     wanted: checkpoints.Description,
-    misreadings: tuple[str, ...],
     image_counts: tuple[int | None, int],
 ) -> None:
     """Refuses to resume a run with other data, or with settings that must stay as they were.
 
-    `misreadings` say how an earlier release read the data differently, and `image_counts` are the
-    numbers of images then and now.
+    `image_counts` are the numbers of images then and now.
     """
     check_own_network(workdir, stored.network, wanted.network)
     changes = changed_settings(resolve(stored.config), resolve(wanted.config))
@@ -176,11 +174,6 @@ def _check_same_run(
         )
         if stored.config["data"]["source"] == IN_MEMORY:
             refused.append(f"Its images were given as {spell('data')}.")
-        # A stored config tells the version that wrote it by the fields that it lacks.
-        if "colour_profiles" not in stored.config["data"]:
-            refused += misreadings
-        elif "axes" not in stored.config["data"]:
-            refused += [text for text in misreadings if text.startswith("Version 0.2")]
     if refused:
         raise InputError(f"{workdir} holds a run with other settings:{listed(refused)}\n{advice}")
     if changes:

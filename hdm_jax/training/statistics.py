@@ -9,8 +9,8 @@ import numpy as np
 from hdm_jax import devices
 from hdm_jax.config.degradation import degraded_shape, degrades
 from hdm_jax.data import Dataset
+from hdm_jax.data.fields import Fields, measure_fields
 from hdm_jax.diffusion.spectrum import Spectrum, measure_spectrum
-from hdm_jax.diffusion.units import measure_units
 from hdm_jax.errors import InputError, spell
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.training.examples import Batch, fixed_examples, spread_batch
@@ -32,14 +32,15 @@ def with_data_units(spec: ModelSpec, dataset: Dataset) -> ModelSpec:
     if are_fields or dataset.given_is_vector:
         batch = _measured_batch(dataset)
         if are_fields:
-            units = given_units = _from_first_host(measure_units(batch["image"], dataset.metadata))
+            units = given_units = _from_first_host(measure_fields(batch["image"], dataset.metadata))
         if given_shape:
-            given_units = _from_first_host(measure_units(batch["given"], dataset.given_metadata))
+            given_units = _from_first_host(measure_fields(batch["given"], dataset.given_metadata))
     if degrades(degrade):
         given_shape = degraded_shape(degrade, spec.image_shape)
-    given_units = (
-        dataclasses.replace(given_units, missing=None) if given_shape else spec.given_units
-    )
+    if not given_shape:
+        given_units = spec.given_units
+    elif isinstance(given_units, Fields):
+        given_units = dataclasses.replace(given_units, missing=None)
     return dataclasses.replace(spec, units=units, given_shape=given_shape, given_units=given_units)
 
 

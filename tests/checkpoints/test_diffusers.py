@@ -53,7 +53,7 @@ def test_pipelines_predict_what_diffusers_does(name, variance, clip):
         actual = jax.jit(Params.denoise)(params, expected["x"], expected["n"])
         np.testing.assert_allclose(actual, expected[name], rtol=0, atol=2e-5)
     assert params.process.gain == 1
-    settings = sampler_settings(params.spec, "ddpm")
+    settings = sampler_settings(params.spec, sampler="ddpm")
     assert (settings.variance, settings.clip) == (variance, clip)
 
 

@@ -93,7 +93,10 @@ def test_variance_and_clipping_default_to_the_models():
     config = tiny_config()
     config.sample.update(variance="beta", clip=False)
     spec = random_params(config).spec
-    stored, other = sampler_settings(spec, "ddpm"), sampler_settings(spec, "ddim", clip=True)
+    stored, other = (
+        sampler_settings(spec, sampler="ddpm"),
+        sampler_settings(spec, sampler="ddim", clip=True),
+    )
     assert (stored.variance, stored.clip) == ("beta", False)
     assert (other.variance, other.clip) == ("posterior", True)
 
