@@ -2,6 +2,8 @@
 
 While a step's folder is being written or removed, a file `STEP.tmp` stands beside it. The folder
 then counts only if it holds Orbax's commit file, which is written last and removed first.
+
+Orbax's `CheckpointManager` removes files in any order, so after a kill it can list half a folder.
 """
 
 import contextlib
@@ -76,16 +78,12 @@ def prune(workdir: Path, keep: int) -> None:
 
 def clean_up(workdir: Path) -> None:
     """Removes half-written checkpoints and the marks of whole ones. Nothing may be writing."""
-    names = _names(workdir / FOLDER)
-    for step in _steps(names, CHANGING):
+    for step in _steps(_names(workdir / FOLDER), CHANGING):
         path = step_folder(workdir, step)
         if is_committed(path):
             path.with_suffix(CHANGING).unlink()
         else:
             _remove_or_warn(path)
-    for name in names:
-        if re.fullmatch(r"\d+\.(orbax-checkpoint-tmp.*|removed-tmp)", name):  # from version 0.1
-            shutil.rmtree(workdir / FOLDER / name, ignore_errors=True)
 
 
 def set_aside(path: Path, reason: str, parent: Path | None = None) -> Path:

@@ -16,7 +16,6 @@ from hdm_jax.checkpoints.description import Description
 from hdm_jax.checkpoints.failures import DamageError, read_on_every_host, write_failure
 from hdm_jax.checkpoints.folders import FOLDER, saved_steps, step_folder
 from hdm_jax.checkpoints.lock_files import using_lock_files
-from hdm_jax.checkpoints.replicas import saving_one_replica
 from hdm_jax.checkpoints.trees import by_path, check_fit, checksum, path_name, rebuilt, storable
 from hdm_jax.devices import is_first_host, wait_for_every_host
 from hdm_jax.errors import InputError, spell
@@ -69,7 +68,7 @@ def readable(
 
 
 def stored_image_count(workdir: Path, step: int) -> int | None:
-    """Returns how many images a checkpoint was trained on. Releases before 0.3 did not say."""
+    """Returns how many images a checkpoint was trained on, if it says."""
     return _record(step_folder(workdir, step) / "description").get("image_count")
 
 
@@ -90,14 +89,9 @@ class Saver:
         Later checkpoints are set aside. `at_most` is what `read_latest` was given: those past it
         are superseded, and it skipped the others because they are damaged.
         """
-        ocp = _orbax()
         self._workdir, self._description, self._keep = workdir.resolve(), description, keep
         self._image_count = image_count
-        in_place = ocp.path.atomicity.CommitFileTemporaryPath
-        options = ocp.CompositeOptions(temporary_path_class=in_place)
-        self._checkpointer = ocp.AsyncCheckpointer(
-            ocp.CompositeCheckpointHandler(composite_options=options), temporary_path_class=in_place
-        )
+        self._checkpointer = _checkpointer()
         self._awaited: Path | None = None
         steps = saved_steps(workdir)
         self._latest = step if step in steps else None
@@ -123,8 +117,7 @@ class Saver:
                 folders.mark(path, folders.KEPT)
             if step != self._latest:
                 self._awaited, self._latest = path, step
-                with saving_one_replica(_orbax().type_handlers.get_type_handler(jax.Array)):
-                    self._checkpointer.save(path, args=self._items(trees))
+                self._checkpointer.save(path, args=self._items(trees))
 
     def poll(self) -> None:
         """Raises if the background write has failed, and tidies up if it has finished."""
@@ -163,7 +156,7 @@ class Saver:
         args = _orbax().args
         return args.Composite(
             description=args.JsonSave(self._description.to_record() | extras),
-            **{name: args.StandardSave(tree) for name, tree in stored.items()},
+            **{name: args.PyTreeSave(tree) for name, tree in stored.items()},
         )
 
     @contextlib.contextmanager
@@ -181,6 +174,24 @@ class Saver:
             self._awaited = None
             folders.clean_up(self._workdir)
             folders.prune(self._workdir, self._keep)
+
+
+def _checkpointer() -> Any:
+    """Makes a writer that renames no folder, which a bucket cannot do."""
+    ocp = _orbax()
+    # Hosts share the writing of a replicated array. On one host that gains nothing, and would
+    # compile a program for every shape and device.
+    arrays = ocp.type_handlers.ArrayHandler(use_replica_parallel=jax.process_count() > 1)
+    types = ocp.type_handlers.create_type_handler_registry((jax.Array, arrays))
+    handlers = ocp.DefaultCheckpointHandlerRegistry()
+    handlers.add(
+        None, ocp.args.PyTreeSave, ocp.PyTreeCheckpointHandler(type_handler_registry=types)
+    )
+    handlers.add(None, ocp.args.JsonSave, ocp.JsonCheckpointHandler())
+    in_place = ocp.path.atomicity.CommitFileTemporaryPath
+    options = ocp.CompositeOptions(temporary_path_class=in_place)
+    handler = ocp.CompositeCheckpointHandler(composite_options=options, handler_registry=handlers)
+    return ocp.AsyncCheckpointer(handler, temporary_path_class=in_place)
 
 
 def _read(path: Path, targets: Callable[[Description], Trees]) -> tuple[Description, Trees]:

@@ -4,7 +4,10 @@ import jax
 import numpy as np
 import pytest
 
+from hdm_jax import default_config
 from hdm_jax.checkpoints import Description, Saver, failures, read_latest
+
+DESCRIPTION = Description(default_config().to_dict(), ())
 
 
 class Run:
@@ -14,7 +17,7 @@ class Run:
         self.workdir, self.folder = workdir, workdir / "ckpt"
 
     def saver(self, step=0, keep=2, **options):
-        return contextlib.closing(Saver(self.workdir, Description({}, ()), keep, step, **options))
+        return contextlib.closing(Saver(self.workdir, DESCRIPTION, keep, step, **options))
 
     def trees(self, step):
         return {"ema": {"w": jax.device_put(np.full(3, step, np.float32))}}

@@ -63,7 +63,7 @@ def test_a_failed_write_names_its_cause(run, monkeypatch, error, message):
 
     run.save(1)
     with monkeypatch.context() as patch, pytest.raises(OSError, match=message):
-        patch.setattr(ocp.StandardCheckpointHandler, "finalize", fail)
+        patch.setattr(ocp.PyTreeCheckpointHandler, "finalize", fail)
         run.save(2, step=1, keep=1)
     assert saved_steps(run.workdir) == [1]
     run.save(3, step=1)

@@ -48,7 +48,6 @@ def test_checkpoints_without_a_commit_file_count_as_older_orbax_wrote_them(run):
     run.save(1)
     for path in run.folder.rglob(folders.COMMIT):
         path.unlink()
-    (run.folder / "2.orbax-checkpoint-tmp" / "ema").mkdir(parents=True)
     run.save(step=1)
     assert (run.names(), run.latest()) == (["1"], 1)
 
