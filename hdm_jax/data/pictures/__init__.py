@@ -1,1 +1,76 @@
-"""Pictures: bytes to pixels, and pixels back to a file like the one that came in."""
+"""Pictures: bytes to pixels, and pixels back to a file like the one that came in.
+
+`formats` opens a stored image, and `decoding` brings it to a shape by the rules of `colour`,
+`ranges` and `fitting`. `photo` keeps all else that a file holds, to give it back after an edit.
+"""
+
+from hdm_jax.data.pictures.codec import Pictures, check_range
+from hdm_jax.data.pictures.decoding import Decoding, as_floats, choose_decoding, decode
+from hdm_jax.data.pictures.errors import BadImageError, blaming_the_image, may_be_temporary
+from hdm_jax.data.pictures.fitting import kept_spans
+from hdm_jax.data.pictures.formats import (
+    Stored,
+    contents,
+    file_kind,
+    is_picture,
+    own_shape,
+    tiff_pages,
+)
+from hdm_jax.data.pictures.masks import read_mask
+from hdm_jax.data.pictures.ranges import (
+    EIGHT_BITS,
+    UNIT,
+    AmbiguousRangeError,
+    ValueRange,
+    check_value_range,
+    described,
+)
+from hdm_jax.data.pictures.reading import image_size, read_image
+from hdm_jax.data.pictures.shapes import (
+    AXES,
+    MAX_PIXELS,
+    Shape,
+    Wanted,
+    as_images,
+    channels_last,
+    check_shape,
+    check_wanted,
+)
+from hdm_jax.data.pictures.tiff import Page
+
+__all__ = [
+    "AXES",
+    "EIGHT_BITS",
+    "MAX_PIXELS",
+    "UNIT",
+    "AmbiguousRangeError",
+    "BadImageError",
+    "Decoding",
+    "Page",
+    "Pictures",
+    "Shape",
+    "Stored",
+    "ValueRange",
+    "Wanted",
+    "as_floats",
+    "as_images",
+    "blaming_the_image",
+    "channels_last",
+    "check_range",
+    "check_shape",
+    "check_value_range",
+    "check_wanted",
+    "choose_decoding",
+    "contents",
+    "decode",
+    "described",
+    "file_kind",
+    "image_size",
+    "is_picture",
+    "kept_spans",
+    "may_be_temporary",
+    "own_shape",
+    "read_image",
+    "read_mask",
+    "tiff_pages",
+]

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hdm_jax import InputError, read_mask
+from hdm_jax import InputError
+from hdm_jax.data.pictures import read_mask
 
 MARKED = np.zeros((16, 24), bool)
 MARKED[:8, 8:] = True

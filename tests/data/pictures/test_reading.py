@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageFile
 
-from hdm_jax.data import image_size, read_image
+from hdm_jax.data.pictures import image_size, read_image
 from hdm_jax.errors import InputError
 
 
@@ -31,7 +31,9 @@ def exif_with(orientation):
     return exif
 
 
-@pytest.mark.parametrize("format", ["JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF"])
+@pytest.mark.parametrize(
+    "format", ["JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "TGA", "JPEG2000", "QOI"]
+)
 def test_formats_are_told_by_content(path, flat_image, format):
     path.write_bytes(flat_image((200, 100, 50), "RGB", format=format, lossless=True))
     image = read_image(path, (4, 4, 3))
@@ -75,6 +77,18 @@ def test_sixteen_bit_colour_is_rescaled(path, raw_png):
     assert_allclose(read_image(path, (1, 1, 3))[0, 0], [1, 0.5, 1000 / 65535], atol=1 / 255)
 
 
+def test_twelve_bits_are_not_read_as_black(path, flat_image):
+    path.write_bytes(flat_image(4095, "I;16"))
+    with pytest.raises(InputError, match=r"as in value_range=\(0, 4095\)"):
+        read_image(path, (4, 4, 1))
+
+
+def test_camera_raw_is_not_read_as_its_thumbnail(tmp_path, flat_image):
+    (tmp_path / "a.NEF").write_bytes(flat_image(0, format="TIFF"))
+    with pytest.raises(InputError, match="Export it as"):
+        read_image(tmp_path / "a.NEF", (4, 4, 1))
+
+
 def test_floats_of_unknown_range_are_refused_not_clipped(path, flat_image):
     path.write_bytes(flat_image(200.0, "F", format="TIFF"))
     with pytest.raises(InputError, match=r"as in value_range=\(0, 255\)"):
@@ -95,7 +109,8 @@ def test_floats_of_unknown_range_are_refused_not_clipped(path, flat_image):
 )
 def test_trns_colour_becomes_white(path, raw_png, depth, colour_type, row, transparent, opaque):
     path.write_bytes(raw_png(2, 1, depth, colour_type, [row], transparent))
-    assert_allclose(read_image(path, (1, 2, 3))[0] * 255, [[255] * 3, [opaque] * 3], atol=0.01)
+    image = read_image(path, (1, 2, 3), value_range=(0, 65535) if depth == 16 else None)
+    assert_allclose(image[0] * 255, [[255] * 3, [opaque] * 3], atol=0.01)
 
 
 @pytest.mark.parametrize("format", ["PNG", "GIF"])
