@@ -22,43 +22,31 @@ from hdm_jax.errors import InputError, check_integer, known_as
 from hdm_jax.files import local_path
 from hdm_jax.model.images import OWN, Size, given_factor, input_images
 from hdm_jax.model.labels import label_indices
+from hdm_jax.model.options import OPTIONS
 from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample_batches
 from hdm_jax.model.storage import load
 from hdm_jax.pictures import save_png
 
 GRID_IMAGES, GRID_VALUES = 100, 2**25
-# The flags that are arguments of `sample` as they stand.
-_OPTIONS: dict[str, Any] = {
-    "sampler": None,
-    "steps": None,
-    "spacing": None,
-    "eta": 0.0,
-    "variance": None,
-    "clip": None,
-    "guidance": None,
-    "guidance_interval": None,
-    "emphasis": None,
-    "temperature": None,
-    "size": None,
-    "batch_size": None,
-}
-SAMPLER_DEFAULTS = _OPTIONS | dict.fromkeys(["guide", "guide_step", "dtype", "cudnn_attention"])
+# The flags of the other options are passed on as they stand.
+_NAMED_BY_TEXT = ("labels", "given", "guide")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--num", type=int, help="images to draw (default: 16, or one per label)")
+    parser.add_argument("--num", type=int, help="how many to draw (default: 16, or one per label)")
     add_sampler_flags(parser)
     add_picture_flags(parser)
 
 
 def add_picture_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--size", type=_size, help=f"a side, HEIGHTxWIDTH, or {OWN} to keep that of each file")
+    add("--size", type=_size, help="the size of the results: a side, or HEIGHTxWIDTH")
     add(
         "--given",
         action="append",
-        help="a given image or a folder of them, or continuous labels such as 0.5,1200; repeatable",
+        help="for a model that was trained with them: a given image or field, a folder of them, or "
+        "continuous labels such as 0.5,1200; may be repeated",
     )
 
 
@@ -74,42 +62,59 @@ def add_sampler_flags(
     parser: argparse.ArgumentParser, out: str = "the folder to write (default: a new one)"
 ) -> None:
     add = parser.add_argument
-    add("--out", help=out)
-    add("--seed", type=int, default=0, help="random seed (default: 0)")
-    add("--labels", help="class names or indices, separated by commas and used in turn")
-    add("--guidance", type=float, help="1 is unguided; more follows the label more closely")
+    add("--out", metavar="PATH", help=out)
+    add("--seed", type=int, default=0, help="another number gives other results (default: 0)")
+    add("--labels", help="class names or numbers, separated by commas and used in turn")
+    add("--steps", type=int, help="more are slower and finer (default: the model's)")
+    add("--temperature", type=float, help="below 1 is smoother and less varied; 0 draws no noise")
+    add("--guidance", type=float, help="above 1 follows the label more closely")
+
+    add = parser.add_argument_group("more on guidance").add_argument
+    add("--guide", metavar="MODEL", help="a weaker model to move away from; needs no labels")
+    add("--guide_step", type=int, metavar="STEP", help="guide by this earlier checkpoint")
     add(
         "--guidance_interval",
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="guide only at these noise levels σ; 0 inf is all (default: the model's)",
+        help="guide only between these noise levels σ; 0 inf is all of them",
     )
-    add("--guide", metavar="MODEL", help="a weaker model to guide away from; needs no labels")
-    add(
-        "--guide_step",
-        type=int,
-        metavar="STEP",
-        help="the guide is this checkpoint of --guide, or else of --workdir",
-    )
-    add("--emphasis", type=float, help="above 1, guide away from the Wiener filter, at no cost")
-    add("--temperature", type=float, help="a scale for all the noise that is drawn")
-    add("--sampler", help=f"{', '.join(SAMPLERS)} (default: the model's)")
-    add("--steps", type=int, help="steps an image (default: the model's or the sampler's)")
+    add("--emphasis", type=float, help="above 1 strengthens what the network has learned, for free")
+
+    group = parser.add_argument_group("more on sampling; the defaults are the model's")
+    add = group.add_argument
+    add("--sampler", help=f"the method: {', '.join(SAMPLERS)}")
     add("--spacing", help=f"where the steps fall: {', '.join(ALL_SPACINGS)}")
-    add("--eta", type=float, help="ddim's share of fresh noise, from 0 to 1")
-    add("--variance", help="ddpm's variance: posterior or beta (default: the model's)")
-    _add_switch(parser, "clip", "clip the clean estimates")
-    add("--batch_size", type=int, help="images in flight; the results do not depend on it")
+    add("--eta", type=float, help="the share of fresh noise in each step of ddim, from 0 to 1")
+    add("--variance", help="the noise in each step of ddpm: posterior or beta")
+    _add_switch(
+        group,
+        "clip",
+        "keep pixels between black and white at every step",
+        "let pixels pass black and white until the last step",
+    )
+    add(
+        "--tiles",
+        action="store_true",
+        default=None,
+        help="let a model of whole objects draw another size, as a patchwork of them",
+    )
+
+    group = parser.add_argument_group("speed and memory")
+    add = group.add_argument
+    add("--batch_size", type=int, help="how many to draw at once; results do not depend on it")
     add("--dtype", help="compute in float32 or bfloat16 (default: as the model was trained)")
-    _add_switch(parser, "cudnn_attention", "use cuDNN's attention, on an NVIDIA GPU")
-    parser.set_defaults(**SAMPLER_DEFAULTS)
+    _add_switch(
+        group,
+        "cudnn_attention",
+        "compute attention with cuDNN, which needs an NVIDIA GPU",
+        "compute attention in plain JAX, on any device",
+    )
 
 
-def _add_switch(parser: argparse.ArgumentParser, name: str, effect: str) -> None:
-    add = parser.add_argument
-    add(f"--{name}", action="store_true", help=f"{effect} (default: as the model does)")
-    add(f"--no_{name}", dest=name, action="store_false", help="or do not")
+def _add_switch(group: Any, name: str, on: str, off: str) -> None:
+    group.add_argument(f"--{name}", action="store_true", default=None, help=on)
+    group.add_argument(f"--no_{name}", dest=name, action="store_false", default=None, help=off)
 
 
 def sample_command(args: argparse.Namespace) -> None:
@@ -176,7 +181,7 @@ def named_files(names: list[str]) -> list[Path]:
 
 
 def given_model(args: argparse.Namespace) -> Params:
-    """Opens the model of `--workdir`, with the precision and the kernels that the flags ask for."""
+    """Opens the model of `--model`, with the precision and the kernels that the flags ask for."""
     return _opened(args, paths.workdir(args))
 
 
@@ -194,7 +199,8 @@ def _opened(args: argparse.Namespace, source: str | Path, step: int | None = Non
 
 def sampler_options(args: argparse.Namespace) -> dict[str, Any]:
     check_integer("seed", args.seed, 0, 2**31 - 1)
-    options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+    flags = {name: getattr(args, name, None) for name in OPTIONS if name not in _NAMED_BY_TEXT}
+    options = {name: value for name, value in flags.items() if value is not None}
     options["guide"] = given_guide(args)
     return options | {"key": jax.random.key(args.seed), "progress": True}
 

@@ -50,41 +50,24 @@ class StoredStatistics(NamedTuple):
         is_same = self.weights == network.checksum if self.weights else name == network.name
         return is_same and len(self.statistics.mu) == network.dimensions
 
-    def caveat(self, wanted: Preparation) -> str | None:
-        """Returns a warning if the file's images were prepared otherwise, or it does not say."""
+    def check_prepared(self, wanted: Preparation) -> None:
+        """Refuses statistics of images that were prepared otherwise, if the file says how."""
         names = ("image size", "preprocessing")
-        pairs = list(zip(names, self.prepared, wanted, strict=True))
-        faults = [
-            f"Their {name} is {_shown(theirs)}, and that of the scored images is {_shown(ours)}."
-            for name, theirs, ours in pairs
-            if theirs not in (None, ours)
-        ]
-        unknown = [name for name, theirs, _ in pairs if theirs is None]
-        if unknown := unknown + ["feature network"] * (self.features is None):
-            faults.append(f"The file does not record its {' or '.join(unknown)}.")
-        if not faults:
-            return None
-        return (
-            f"The statistics in {self.path} may not compare with the scored images. "
-            f"{' '.join(faults)} A mismatch alone can give a large distance. To be sure, give the "
-            f"images themselves as {spell('reference')}."
-        )
+        for name, theirs, ours in zip(names, self.prepared, wanted, strict=True):
+            if theirs not in (None, ours):
+                raise InputError(
+                    f"The statistics in {self.path} are for the {name} {_shown(theirs)}, and the "
+                    f"scored images have {_shown(ours)}. That alone would give a large distance. "
+                    f"Give the images themselves as {spell('reference')}."
+                )
 
     def misfit(self, network: FeatureNetwork) -> str:
         """Says why these statistics cannot stand in for `network`'s, and what to do about it."""
-        if self.weights and self.features == network.name:
-            return (
-                f"{self.path} holds statistics from another version of {network.name}, whose "
-                f"features differ. Give the images as {spell('reference')}, or save their "
-                "statistics again."
-            )
         return (
             f"{self.path} holds {len(self.statistics.mu)} statistics of "
-            f"{self.features or inception.STANDARD}, which do not match the {network.dimensions} "
-            f"features of {network.name}. Give "
-            f"{spell('features')} that match, or the images themselves as {spell('reference')}. "
-            "Statistics are taken to be Inception's unless the file names their network in "
-            "`features`."
+            f"{self.features or 'an unnamed network, taken to be Inception'}, which do not match "
+            f"the {network.dimensions} features or the weights of {network.name}. Give "
+            f"{spell('features')} that match, or the images themselves as {spell('reference')}."
         )
 
 
@@ -96,12 +79,12 @@ def write_images(path: Path, images: np.ndarray) -> None:
 
 
 def write_statistics(
-    path: Path, features: np.ndarray, network: FeatureNetwork, prepared: Preparation | None = None
+    path: Path, features: np.ndarray, network: FeatureNetwork, prepared: Preparation
 ) -> None:
     """Saves the mean and covariance of `features`, with a record of how they were made."""
     mu, sigma = feature_statistics(features)
     origin: dict[str, Any] = {"features": network.name, "weights": network.checksum}
-    origin |= prepared._asdict() if prepared else {}
+    origin |= prepared._asdict()
     with replacing(path) as file:
         np.savez(file, mu=mu, sigma=sigma, count=len(features), **origin)
 

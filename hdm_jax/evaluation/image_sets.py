@@ -11,12 +11,9 @@ import numpy as np
 
 from hdm_jax.config.images import source_fields
 from hdm_jax.config.parts import IN_MEMORY
-from hdm_jax.data import Dataset, open_dataset, survey
+from hdm_jax.data import Dataset, Shape, as_array, is_array, open_dataset, reader_threads, survey
 from hdm_jax.data.codec import Codec
-from hdm_jax.data.dataset import reader_threads
 from hdm_jax.data.fields import Fields
-from hdm_jax.data.options import Shape
-from hdm_jax.data.readers.memory import as_array, is_array
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.files import local_path
 from hdm_jax.model.images import checked_size
@@ -26,7 +23,11 @@ from hdm_jax.pictures import to_bytes
 from hdm_jax.progress import progress_bar
 
 MAX_IMAGES = 2_000_000
+# How many pictures published scores use, and how many fields are drawn by default.
+PUBLISHED_COUNT, FIELDS = 50_000, 1000
 READ_AHEAD = 64
+# The `data.*` fields that say where a model's data are, and which rows it trained on.
+_CHOOSE_ROWS = ("source", "given", "subset", "subset_seed", "held_out", "hold_out")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,10 @@ class ImageSet:
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return self.read()
+
+
+def default_num(spec: ModelSpec) -> int:
+    return FIELDS if isinstance(spec.units, Fields) else PUBLISHED_COUNT
 
 
 def drawn_images(params: Params, key: jax.Array, num: int, **options: Any) -> ImageSet:
@@ -55,7 +60,7 @@ def drawn_images(params: Params, key: jax.Array, num: int, **options: Any) -> Im
     def read() -> Iterator[np.ndarray]:
         for batch in sample_batches(params, key, count, progress=False, **options):
             check_drawn(batch, units)
-            yield from to_bytes(batch) if not isinstance(units, Fields) else batch
+            yield from batch if isinstance(units, Fields) else to_bytes(batch)
 
     return ImageSet(count, (height, width, params.image_shape[2]), read)
 
@@ -73,7 +78,7 @@ def check_plain_pictures(spec: ModelSpec, user: str) -> None:
 def check_drawn(images: np.ndarray, units: Codec) -> None:
     """Refuses a model's images if any value is not finite, but for the cells that it never has."""
     if not (np.isfinite(images) | (False if units.missing is None else units.missing)).all():
-        raise InputError("The model drew NaN pixels. Check its weights and its gain.")
+        raise InputError(f"The model drew NaN {units.noun}. Check its weights and its gain.")
 
 
 def chosen_indices(total: int, count: int, seed: int = 0) -> np.ndarray:
@@ -83,8 +88,6 @@ def chosen_indices(total: int, count: int, seed: int = 0) -> np.ndarray:
 
 def stored_images(dataset: Dataset, num: int | None = None, seed: int = 0) -> ImageSet:
     """Returns a set of all of `dataset`, or of a random `num` of its images."""
-    if num is not None:
-        check_integer("The number of images to use", num, 1)
     count = len(dataset) if num is None else min(num, len(dataset))
     if count > MAX_IMAGES:
         raise InputError(f"At most {MAX_IMAGES:,} images are scored; got {count:,}. Use fewer.")
@@ -156,12 +159,32 @@ def open_images(
 def model_data(spec: ModelSpec, split: str, shape: Shape | None = None, **changes: Any) -> Dataset:
     """Opens the images that a model trained on, those held out from them, or another split."""
     _check_spelling(split)
-    fields = source_fields(spec.config.data)
-    if split in ("train", "held_out"):
+    fields, noun = source_fields(spec.config.data), spec.units.noun
+    if split == "held_out":
+        if spec.trained_on:
+            _check_held_out(spec, fields | {k: v for k, v in changes.items() if k in _CHOOSE_ROWS})
         fields["part"] = split
-    else:
+    elif split != "train":
+        if spec.config.data.split in (split, "all"):
+            raise InputError(
+                f"This model trained on the {noun} of the split {split!r}. Set "
+                f"{spell('data.split')} to 'train' or 'held_out'."
+            )
         fields |= {"split": split, "subset": None, "held_out": 0}
     return open_dataset(shape=shape or spec.image_shape, **(fields | changes))
+
+
+def _check_held_out(spec: ModelSpec, fields: dict[str, Any]) -> None:
+    """Held-out rows are the rest of a source, so they are unseen only if the others are the same."""
+    training = open_dataset(shape=spec.image_shape, **fields)
+    try:
+        spec.trained_on.check(training)
+    except InputError as error:
+        raise InputError(
+            f"{error} So the model may have trained on what is now held out. Put the data and its "
+            f"settings back, or give unseen {spec.units.noun} as {spell('data.source')}, with no "
+            f"{spell('data.split')}."
+        ) from None
 
 
 def inherited_fields(data: Any, source: Any) -> dict[str, Any]:

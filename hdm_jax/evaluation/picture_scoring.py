@@ -1,25 +1,48 @@
 """`evaluate` for pictures, which are rounded to 8 bits and shown to feature networks."""
 
+import functools
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdm_jax.config.images import CENTRE
+from hdm_jax.data import Dataset, Shape
 from hdm_jax.errors import InputError, spell
 from hdm_jax.evaluation import exchange
 from hdm_jax.evaluation.features import FeatureNetwork, feature_network
 from hdm_jax.evaluation.field_scores import channel_names, distribution_scores
-from hdm_jax.evaluation.image_sets import ImageSet, on_disk, spread_images
+from hdm_jax.evaluation.image_sets import (
+    ImageSet,
+    compared_shape,
+    on_disk,
+    spread_images,
+    stored_images,
+)
 from hdm_jax.evaluation.metrics.manifolds import NEIGHBOURS
 from hdm_jax.evaluation.metrics.paired import psnr
 from hdm_jax.evaluation.metrics.subsets import SPLITS
+from hdm_jax.evaluation.pairs import Pairs
 from hdm_jax.evaluation.references import Reference
-from hdm_jax.evaluation.scores import FEATURE_DISTANCE, Score, feature_scores, named
+from hdm_jax.evaluation.request import Request
+from hdm_jax.evaluation.scores import (
+    FEATURE_DISTANCE,
+    PIXEL_METRICS,
+    Score,
+    count_warning,
+    feature_scores,
+    named,
+)
+from hdm_jax.model.labels import can_go_unlabelled
+from hdm_jax.model.likelihood import bits_per_dim
+from hdm_jax.model.options import Options
+from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.pictures import to_bytes
 from hdm_jax.progress import note
 
 logger = logging.getLogger(__name__)
@@ -27,69 +50,109 @@ logger = logging.getLogger(__name__)
 ELBO_IMAGES = 1000
 FEATURE_METRICS = ("frechet", "kernel", "precision_recall", "inception_score")
 PAIRED_METRICS = ("psnr", "feature_distance")
-PIXEL_METRICS = ("spectrum", "histogram")
 # That of rounding to 8 bits. One flat image that is met exactly would make the mean infinite.
 HIGHEST_PSNR = 10 * math.log10(12 * 255**2)
 
 
-class Pictures(NamedTuple):
+class Scored(NamedTuple):
     """The images to score, and what can be said of them.
 
     Attributes:
-      prepared: How they were made ready, to check against stored statistics.
+      fit: How real images are cut to compare with them.
       bits_per_dim: The likelihood of images, if they come from a model that has one.
       baselines: By name, if each image estimates the reference's image in the same place.
     """
 
     images: ImageSet
-    prepared: exchange.Preparation
+    fit: str
     bits_per_dim: Callable[[np.ndarray], ArrayLike] | None = None
     baselines: dict[str, ImageSet] | None = None
 
 
-class Files(NamedTuple):
-    """Where to keep the scored images, their statistics and the plot, if anywhere."""
+def score_set(dataset: Dataset, num: int | None, request: Request) -> list[Score]:
+    """Scores stored pictures."""
+    images = stored_images(dataset, num)
+    real = Reference()
+    if request.reference is not None:
+        real = _reference(None, compared_shape(images), request)
+    return _score(Scored(images, CENTRE), real, request)
 
-    images: Path | None
-    statistics: Path | None
-    plot: Path | None
 
-
-def score_pictures(
-    pictures: Pictures,
-    real: Reference,
-    features: Sequence[str | FeatureNetwork],
-    wanted: list[str],
-    files: Files,
-    progress: bool,
+def score_samples(
+    params: Params, key: jax.Array, images: ImageSet, options: Options, request: Request
 ) -> list[Score]:
-    """Computes the `wanted` metrics, or by default those that the inputs allow."""
+    """Scores a model's samples, and the likelihood that it gives to the reference."""
+    spec, likelihood = params.spec, None
+    if can_go_unlabelled(spec) and images.shape == params.image_shape:
+        likelihood = functools.partial(
+            bits_per_dim,
+            params,
+            key,
+            batch_size=options.get("batch_size"),
+            progress=request.progress,
+        )
+    real = _reference(spec, images.shape, request)
+    return _score(Scored(images, spec.config.data.fit, likelihood), real, request)
+
+
+def score_pairs(pairs: Pairs, request: Request) -> list[Score]:
+    """Scores what a model draws for each true picture, and the baseline beside it."""
+
+    def in_bytes(images: Callable[[], Iterator[np.ndarray]]) -> ImageSet:
+        return ImageSet(pairs.count, pairs.shape, lambda: map(to_bytes, images()))
+
+    baselines = {name: in_bytes(pairs.baseline)} if (name := pairs.baseline_name) else {}
+    fit = pairs.params.config.data.fit
+    scored = Scored(in_bytes(pairs.drawn), fit, baselines=baselines if pairs.factor else None)
+    return _score(scored, Reference(in_bytes(pairs.truth)), request)
+
+
+def _reference(spec: ModelSpec | None, shape: Shape, request: Request) -> Reference:
+    """Opens the real pictures, their saved statistics, or a file that has both."""
+    stored = exchange.read_statistics(request.reference)
+    if stored and (request.split not in (None, "train") or {*request.data} - {"colour_profiles"}):
+        raise InputError(f"The statistics in {stored.path} cannot be split. Give the images.")
+    if stored and not stored.has_images:
+        return Reference(None, stored)
+    return Reference(stored_images(request.real_data(spec, shape), request.reference_num), stored)
+
+
+def _score(pictures: Scored, real: Reference, request: Request) -> list[Score]:
+    """Computes the metrics that are asked for, or by default those that the inputs allow."""
+    wanted, progress = request.metrics, request.progress
     needs_features = not wanted or set(wanted) & {*FEATURE_METRICS, "feature_distance"}
-    networks = list(map(feature_network, features)) if needs_features or files.statistics else []
-    if files.statistics and len(networks) != 1:
+    networks = []
+    if needs_features or request.save_statistics:
+        networks = list(map(feature_network, request.features))
+    if request.save_statistics and len(networks) != 1:
         raise InputError(
             f"{spell('save_statistics')} keeps one network's. Name just one in {spell('features')}."
         )
-    chosen = _chosen(wanted, _obstacles(pictures, real, networks), files)
+    chosen = _chosen(request, _obstacles(pictures, real, networks))
+    prepared = exchange.preparation(
+        pictures.images.shape,
+        request.data.get("colour_profiles", True),
+        request.data.get("fit", pictures.fit),
+    )
     for network in networks if "frechet" in chosen else []:
-        if (stored := real.stored_for(network)) and (caveat := stored.caveat(pictures.prepared)):
-            warnings.warn(caveat, stacklevel=3)
+        if stored := real.stored_for(network):
+            stored.check_prepared(prepared)
 
     scores: list[Score] = []
-    if networks or files.images or chosen != ["elbo"]:
+    if networks or request.save_images or chosen != ["elbo"]:
         pixels = on_disk(pictures.images, "Images", progress)
         estimates = {"": pixels}
         for name, images in (pictures.baselines or {}).items():
             estimates[name] = on_disk(images, "Baseline", progress)
-    if files.images:
-        exchange.write_images(files.images, pixels)
+    if request.save_images:
+        exchange.write_images(request.save_images, pixels)
     if "psnr" in chosen:
         assert real.images
         scores += [_psnr(images, real.images, name) for name, images in estimates.items()]
     for network in networks:
         found = network.extract(pixels, len(pixels), progress)
-        if files.statistics:
-            exchange.write_statistics(files.statistics, found, network, pictures.prepared)
+        if request.save_statistics:
+            exchange.write_statistics(request.save_statistics, found, network, prepared)
         scores += feature_scores(network, found, real, chosen, progress, pixels.shape[3] in (1, 3))
         if "feature_distance" in chosen:
             scores += _feature_distances(network, found, estimates, real, progress)
@@ -99,17 +162,20 @@ def score_pictures(
             on_disk(real.images, "Reference", progress),
             channel_names(None, pixels.shape[3]),
         )
-        scores += distribution_scores(estimates, truth, names, chosen, files.plot)
+        scores += distribution_scores(estimates, truth, names, chosen, request.save_plot)
     if "elbo" in chosen:
         assert pictures.bits_per_dim and real.images
         bits = pictures.bits_per_dim(spread_images(real.images, ELBO_IMAGES))
         scores.append(_mean("Bits per dimension", np.asarray(bits)))
+    if warning := count_warning(scores):
+        warnings.warn(warning, stacklevel=4)
     return scores
 
 
-def _chosen(wanted: list[str], obstacles: dict[str, str | None], files: Files) -> list[str]:
+def _chosen(request: Request, obstacles: dict[str, str | None]) -> list[str]:
     """Returns the metrics to compute, and says what is left out or will be slow."""
-    for_plot = [metric for metric in PIXEL_METRICS if files.plot and metric not in wanted]
+    wanted = request.metrics
+    for_plot = [metric for metric in PIXEL_METRICS if request.save_plot and metric not in wanted]
     for metric in wanted + for_plot:
         if obstacles[metric]:
             raise InputError(f"{metric} needs {obstacles[metric]}.")
@@ -117,7 +183,7 @@ def _chosen(wanted: list[str], obstacles: dict[str, str | None], files: Files) -
         return wanted + (for_plot if len(for_plot) == len(PIXEL_METRICS) else [])
     usual = (*FEATURE_METRICS, "elbo") if obstacles["psnr"] else PAIRED_METRICS
     chosen = [metric for metric in usual if not obstacles[metric]] + for_plot
-    if not (chosen or any(files)):
+    if not (chosen or request.save_images or request.save_statistics):
         raise InputError(f"There is nothing to score: frechet needs {obstacles['frechet']}.")
     if "kernel" in chosen and (lack := obstacles["precision_recall"]):
         logger.info(f"Precision and recall are left out: they need {lack}.")
@@ -133,7 +199,7 @@ def _chosen(wanted: list[str], obstacles: dict[str, str | None], files: Files) -
 
 
 def _obstacles(
-    pictures: Pictures, real: Reference, networks: list[FeatureNetwork]
+    pictures: Scored, real: Reference, networks: list[FeatureNetwork]
 ) -> dict[str, str | None]:
     """Returns what each metric lacks, or None if it can be computed."""
     count = pictures.images.count

@@ -4,16 +4,14 @@ import contextlib
 import dataclasses
 import functools
 import logging
-from typing import Any
 
 import numpy as np
 
-from hdm_jax.data.options import Shape
-from hdm_jax.data.source import digest
+from hdm_jax.data import digest
 from hdm_jax.errors import InputError
-from hdm_jax.evaluation.exchange import StoredStatistics, read_statistics
+from hdm_jax.evaluation.exchange import StoredStatistics
 from hdm_jax.evaluation.features import FeatureNetwork
-from hdm_jax.evaluation.image_sets import ImageSet, open_images, stored_images
+from hdm_jax.evaluation.image_sets import ImageSet
 from hdm_jax.files import cache_folder, replacing
 
 logger = logging.getLogger(__name__)
@@ -55,16 +53,3 @@ class Reference:
         except OSError as error:
             logger.warning(f"The reference's features are not cached: {error}")
         return features
-
-
-def open_reference(
-    source: Any, shape: Shape, num: int, split: str, inherited: dict[str, Any], **fields: Any
-) -> Reference:
-    """Opens a file of statistics or a source of images, whose `fields` outrank the `inherited`."""
-    stored = read_statistics(source)
-    if stored and (split != "train" or fields.keys() - {"colour_profiles"}):
-        raise InputError(f"The statistics in {stored.path} cannot be split. Give the images.")
-    if stored and not stored.has_images:
-        return Reference(None, stored)
-    dataset = open_images(source, shape, split, **inherited | fields)
-    return Reference(stored_images(dataset, num), stored)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from hdm_jax.evaluation.features import FeatureNetwork, dinov2, inception
+from hdm_jax.evaluation.image_sets import PUBLISHED_COUNT
 from hdm_jax.evaluation.metrics.frechet import frechet_distance
 from hdm_jax.evaluation.metrics.manifolds import precision_recall
 from hdm_jax.evaluation.metrics.subsets import inception_score, kernel_distance
@@ -16,8 +17,8 @@ METRICS = (
     *("frechet", "kernel", "precision_recall", "inception_score", "elbo"),
     *("psnr", "feature_distance", "spectrum", "histogram", "crps"),
 )
+PIXEL_METRICS = ("spectrum", "histogram")
 FEATURE_DISTANCE = "Feature distance"
-PUBLISHED_COUNT = 50_000
 
 _STANDARD_NAMES = {
     (inception.STANDARD, "Fréchet distance"): "FID",

@@ -18,7 +18,7 @@ from hdm_jax.evaluation import image_sets, text
 from hdm_jax.evaluation.features import FeatureNetwork, feature_network
 from hdm_jax.evaluation.metrics.manifolds import NEIGHBOURS
 from hdm_jax.evaluation.references import Reference
-from hdm_jax.evaluation.scores import PUBLISHED_COUNT, count_warning
+from hdm_jax.evaluation.scores import count_warning
 from hdm_jax.evaluation.scoring import check_one_host
 from hdm_jax.evaluation.studies import reports, runs
 from hdm_jax.evaluation.studies.grids import STUDIES, Cell, Study
@@ -45,7 +45,7 @@ def run_study(
     seeds: int = 3,
     features: str | FeatureNetwork = "dinov2",
     num: int = NUM,
-    reference_num: int = PUBLISHED_COUNT,
+    reference_num: int = image_sets.PUBLISHED_COUNT,
     split: str | None = None,
     data: Any = None,
     network: Any = None,

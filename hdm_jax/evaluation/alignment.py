@@ -1,0 +1,18 @@
+"""Brings real fields to the variables, cells and units of the fields that they are compared with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hdm_jax.data.discover.coordinates import check_alike
+from hdm_jax.errors import InputError
+
+
+def aligner(
+    metadata: Any, shape: Any, like_metadata: Any, like_shape: Any, what: str
+) -> Callable[[np.ndarray], np.ndarray]:
+    if shape != like_shape:
+        raise InputError(f"The reference has a grid of {shape}, and {what} one of {like_shape}.")
+    check_alike(metadata, like_metadata, "it", what)
+    return np.asarray
