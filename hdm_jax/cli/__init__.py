@@ -11,12 +11,11 @@ import jax
 from tqdm import tqdm
 
 from hdm_jax.cli import flags, runtime
+from hdm_jax.cli.training import MODEL_PARTS
 from hdm_jax.config.parts import Parts
 from hdm_jax.errors import InputError, known_as, on_command_line, printable
 from hdm_jax.training.guards import Interrupted
 
-# Commands take these from the file that --config names.
-_PARTS = {name: f"parts.{name} in the --config file" for name in Parts._fields}
 # What to do when memory runs out, for the commands that have each flag.
 _LESS_MEMORY = {
     "batch_size": " Or lower --batch_size.",
@@ -30,11 +29,14 @@ _LESS_MEMORY = {
 def main(argv: Sequence[str] | None = None) -> None:
     args = flags.parse(sys.argv[1:] if argv is None else argv)
     _show_messages()
-    names = flags.names(args.command)
+    command, names = flags.COMMANDS[args.command], flags.names(args.command)
+    # A user's own parts come from the file that --config names.
+    own = MODEL_PARTS if command.uses_model else Parts._fields if "config" in names else ()
+    parts = {name: f"parts.{name} in the --config file" for name in own}
     try:
-        with on_command_line(names), known_as(_PARTS), contextlib.ExitStack() as args.claims:
+        with on_command_line(names), known_as(parts), contextlib.ExitStack() as args.claims:
             runtime.configure(args)
-            flags.COMMANDS[args.command].run(args)
+            command.run(args)
     except (InputError, OSError, FloatingPointError) as error:
         sys.exit(printable(f"Error: {error}"))
     except jax.errors.JaxRuntimeError as error:

@@ -55,7 +55,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--scale",
         type=int,
-        help="shrink the reference by this factor, and let the model enlarge it",
+        help="shrink the reference by this factor, and enlarge it again",
     )
     add("--given", help="the given images of --reference: a folder, or a column or variable")
     add("--members", type=int, help=f"fields to draw for each true one (default: {MEMBERS})")

@@ -15,6 +15,7 @@ from hdm_jax.training import logs, train
 from hdm_jax.training.callbacks import checked_callbacks
 from hdm_jax.training.finetuning import finetune_config
 
+MODEL_PARTS = ("network", "preconditioning")
 _OUTPUTS = {
     "Config": logs.CONFIG,
     "Checkpoints": checkpoints.FOLDER,
@@ -76,4 +77,4 @@ def given_config(args: argparse.Namespace) -> ConfigDict:
 def own_parts(args: argparse.Namespace) -> dict[str, Any]:
     """Returns the user's own parts that `load` needs, if `--config` names a file that has them."""
     parts = given_parts(load_config(args.config) if args.config else None)
-    return {"network": parts.network, "preconditioning": parts.preconditioning}
+    return {name: getattr(parts, name) for name in MODEL_PARTS}

@@ -1,4 +1,4 @@
-"""Brings real fields to the variables, cells and units of the fields that they are compared with."""
+"""Brings real fields to the variables, cells and units of those that they meet."""
 
 from collections.abc import Callable
 from typing import Any

@@ -175,7 +175,9 @@ def model_data(spec: ModelSpec, split: str, shape: Shape | None = None, **change
 
 
 def _check_held_out(spec: ModelSpec, fields: dict[str, Any]) -> None:
-    """Held-out rows are the rest of a source, so they are unseen only if the others are the same."""
+    """Held-out rows are the rest of a source, so they are unseen only if the others are as ever."""
+    if not spec.config.data.held_out:
+        raise nothing_held_out(spec)
     training = open_dataset(shape=spec.image_shape, **fields)
     try:
         spec.trained_on.check(training)
@@ -185,6 +187,13 @@ def _check_held_out(spec: ModelSpec, fields: dict[str, Any]) -> None:
             f"settings back, or give unseen {spec.units.noun} as {spell('data.source')}, with no "
             f"{spell('data.split')}."
         ) from None
+
+
+def nothing_held_out(spec: ModelSpec) -> InputError:
+    return InputError(
+        f"No {spec.units.noun} were held out from this model's training. Give others as "
+        f"{spell('reference')}, or score its training data with {spell('split', 'train')}."
+    )
 
 
 def inherited_fields(data: Any, source: Any) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -84,13 +84,8 @@ def score_samples(
     """Scores a model's samples, and the likelihood that it gives to the reference."""
     spec, likelihood = params.spec, None
     if can_go_unlabelled(spec) and images.shape == params.image_shape:
-        likelihood = functools.partial(
-            bits_per_dim,
-            params,
-            key,
-            batch_size=options.get("batch_size"),
-            progress=request.progress,
-        )
+        how: Any = {"batch_size": options.get("batch_size"), "progress": request.progress}
+        likelihood = functools.partial(bits_per_dim, params, key, **how)
     real = _reference(spec, images.shape, request)
     return _score(Scored(images, spec.config.data.fit, likelihood), real, request)
 

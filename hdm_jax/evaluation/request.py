@@ -76,9 +76,5 @@ class Request:
         if self.split or self.reference is not None:
             return self
         if not spec.config.data.held_out:
-            raise InputError(
-                f"No {spec.units.noun} were held out from this model's training. Give others as "
-                f"{spell('reference')}, or score its training {spec.units.noun} with "
-                f"{spell('split', 'train')}."
-            )
+            raise image_sets.nothing_held_out(spec)
         return dataclasses.replace(self, split="held_out")

@@ -24,7 +24,7 @@ def test_a_models_saved_samples_score_as_the_model_did(workdir, tiny_dinov2, cap
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("evaluate", "Give either --workdir"),
+        ("evaluate", "Give either --model"),
         ("evaluate --images=./missing", "Set --images=PATH"),
         ("evaluate --images=a.npz --reference=./missing", "Set --reference=PATH"),
         ("evaluate --images=a.npz --reference=a.npz --split=held_out", "with --held_out=COUNT"),
@@ -35,6 +35,7 @@ def test_a_models_saved_samples_score_as_the_model_did(workdir, tiny_dinov2, cap
         ("evaluate --images=a.npz --reference=floats.npz", "as in --value_range 0 255."),
         ("evaluate --images=a.npz --reference=a.npz --split=held-out", "Did you mean 'held_out'?"),
         ("evaluate --images=a.npz --out=a.npz/b/c.json", "a.npz is not a writable folder"),
+        ("evaluate --images=a.npz --out=b --save_plot=b", "--save_plot=b already exists, or is in"),
         ("study K --config=digits --split=test", "--split is 'test'"),
         ("study ablaton --config=digits", "Did you mean 'ablation'?"),
         ("study K", "Give --config"),
@@ -53,13 +54,13 @@ def test_bad_flags_give_one_message(flags, message):
 def test_given_images_take_a_range_and_a_size_but_no_sampler(tiny_dinov2, capsys):
     images = np.random.default_rng(0).integers(256, size=(3, 8, 6, 3), dtype=np.uint8)
     np.savez("floats.npz", images.astype(np.float32))
-    given = "evaluate --images=floats.npz --image_range 0 255 --image_size=8x6 --steps=5"
+    given = "evaluate --images=floats.npz --image_range 0 255 --image_size=8x6"
     cli.main([*given.split(), f"--features={tiny_dinov2}", "--save_images=bytes.npz"])
     with np.load("bytes.npz") as saved:
         np.testing.assert_array_equal(saved["arr_0"], images)
-    printed = capsys.readouterr()
-    assert printed.out == "Saved: bytes.npz\n"
-    assert "Warning: Ignoring steps: only a model" in printed.err
+    assert capsys.readouterr().out == "Saved: bytes.npz\n"
+    for flag in ("--steps", "--guide_step"):
+        assert f"Leave out {flag}: only a model" in failure(*given.split(), f"{flag}=5")
 
 
 def test_a_misspelt_flag_gets_a_suggestion(capsys):

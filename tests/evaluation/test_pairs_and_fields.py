@@ -123,7 +123,7 @@ def test_each_result_is_compared_with_its_own_true_image(monkeypatch):
         "Feature distance, given image": 192 * 10**2,
     }
     assert by_name(evaluate(model, PHOTOS, PIXELS, given=darker)) == pytest.approx(expected)
-    with pytest.raises(InputError, match=r"needs a given image for each .* as given"):
+    with pytest.raises(InputError, match=r"needs the given images .* as given"):
         evaluate(model, PHOTOS, PIXELS)
 
 
@@ -143,9 +143,8 @@ def test_an_enlarger_is_scored_beside_bicubic_at_any_size():
     [
         ({"metrics": "frechet"}, "frechet is for pictures"),
         ({"metrics": "crps"}, "crps needs .*scale=4"),
-        ({"scale": 3}, "cannot be shrunk by 3"),
         ({"scale": 2, "members": 0}, "members must be"),
-        ({"given": FIELDS}, "takes no given images"),
+        ({"given": FIELDS}, "takes no given fields"),
         ({"save_images": "a.npz"}, "are for pictures"),
     ],
 )
@@ -159,7 +158,7 @@ def test_the_command_names_the_variables_and_saves_a_plot(field_model, monkeypat
     data = xr.Dataset({name: (("time", "y", "x"), values) for name, values in channels})
     data.to_zarr("sea.zarr", zarr_format=2)
     monkeypatch.setattr(cli.evaluating, "given_model", lambda _: field_model)
-    model = "evaluate --workdir=m --reference=sea.zarr --variables=sst,$^$ --out=a.json"
+    model = "evaluate --model=m --reference=sea.zarr --variables=sst,$^$ --out=a.json"
     cli.main([*model.split(), "--scale=2", "--members=4"])
     printed = capsys.readouterr().out
     assert "CRPS, sst, bicubic" in printed and "Saved: spectra_000.png" in printed

@@ -1,5 +1,4 @@
 import dataclasses
-import inspect
 import sys
 
 import jax
@@ -14,6 +13,7 @@ from hdm_jax.config import resolve
 from hdm_jax.errors import on_command_line
 from hdm_jax.evaluation.features import FeatureNetwork
 from hdm_jax.evaluation.image_sets import model_data
+from hdm_jax.model.options import OPTIONS
 from hdm_jax.model.params import ModelSpec
 from hdm_jax.pictures import save_image, to_bytes
 
@@ -107,18 +107,16 @@ def test_unnamed_statistics_are_inceptions_and_other_networks_use_the_images(tmp
     mu, sigma = hdm_jax.feature_statistics(A[:, 0, 0] / 255)
     np.savez(tmp_path / "batch.npz", B, mu=mu + 1, sigma=sigma)
     networks = [dataclasses.replace(CORNER, name="inception"), CORNER]
-    with pytest.warns(UserWarning, match="not record its image size or preprocessing or feature"):
-        scores = evaluate(A, tmp_path / "batch.npz", networks, "frechet")
+    scores = evaluate(A, tmp_path / "batch.npz", networks, "frechet")
     assert [score.value for score in scores] == pytest.approx([3, DISTANCE], rel=1e-5)
 
 
-def test_statistics_of_images_that_were_prepared_otherwise_give_a_warning(tmp_path, recwarn):
+def test_statistics_of_images_that_were_prepared_otherwise_are_refused(tmp_path):
     evaluate(A, None, CORNER, save_statistics=(path := tmp_path / "8.npz"))
     assert evaluate(A, path, CORNER, "frechet")[0].value == pytest.approx(0, abs=1e-9)
-    assert not [warning for warning in recwarn if "statistics" in str(warning.message)]
-    with pytest.warns(UserWarning, match="size is 8×8, and that of the scored images is 4×4"):
+    with pytest.raises(InputError, match="size 8×8, and the scored images have 4×4"):
         evaluate(A, path, CORNER, "frechet", shape=(4, 4))
-    with pytest.warns(UserWarning, match="preprocessing is .*profiles applied.*profiles ignored"):
+    with pytest.raises(InputError, match=r"preprocessing .*profiles applied.*profiles ignored"):
         evaluate(A, path, CORNER, "frechet", data={"colour_profiles": False})
 
 
@@ -168,12 +166,7 @@ def test_each_side_has_its_own_split(tmp_path):
     assert score.value == pytest.approx(DISTANCE, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name",
-    sorted(
-        inspect.signature(hdm_jax.sample).parameters.keys() - {"params", "key", "num", "progress"}
-    ),
-)
+@pytest.mark.parametrize("name", sorted({*OPTIONS, "noise", "scale", "members"} - {"progress"}))
 def test_every_sampling_argument_is_taken_for_a_model_only(name):
     with pytest.raises(InputError, match=f"Leave out {name}: only a model is sampled"):
         evaluate(A, B, CORNER, **{name: 2})
@@ -195,6 +188,7 @@ def test_held_out_images_are_not_training_images():
         (A * 1.0, {}, "from 0 to 255"),
         (A[:3], {"metrics": "precision_recall"}, "at least 4 images on each side; got 3"),
         (A, {"metrics": "fid"}, "must be one of frechet"),
+        (A, {"step": 3}, "Did you mean 'steps'"),
         (A, {"metrics": "elbo"}, "elbo needs a model"),
         (A, {"data": {"hold_out": 1}}, "Did you mean 'held_out'"),
         (A, {"split": "held_out"}, r"Set some aside with data\.held_out"),
