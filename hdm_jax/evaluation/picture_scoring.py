@@ -1,6 +1,5 @@
 """`evaluate` for pictures, which are rounded to 8 bits and shown to feature networks."""
 
-import functools
 import logging
 import math
 import warnings
@@ -59,13 +58,13 @@ class Scored(NamedTuple):
 
     Attributes:
       fit: How real images are cut to compare with them.
-      bits_per_dim: The likelihood of images, if they come from a model that has one.
+      bits_per_dim: The likelihood of real images, if these come from a model that has one.
       baselines: By name, if each image estimates the reference's image in the same place.
     """
 
     images: ImageSet
     fit: str
-    bits_per_dim: Callable[[np.ndarray], ArrayLike] | None = None
+    bits_per_dim: Callable[[], ArrayLike] | None = None
     baselines: dict[str, ImageSet] | None = None
 
 
@@ -82,12 +81,19 @@ def score_samples(
     params: Params, key: jax.Array, images: ImageSet, options: Options, request: Request
 ) -> list[Score]:
     """Scores a model's samples, and the likelihood that it gives to the reference."""
-    spec, likelihood = params.spec, None
-    if can_go_unlabelled(spec) and images.shape == params.image_shape:
-        how: Any = {"batch_size": options.get("batch_size"), "progress": request.progress}
-        likelihood = functools.partial(bits_per_dim, params, key, **how)
+    spec = params.spec
     real = _reference(spec, images.shape, request)
-    return _score(Scored(images, spec.config.data.fit, likelihood), real, request)
+
+    def likelihood() -> ArrayLike:
+        unseen = request.unseen_by(spec) if spec.config.data.held_out else request
+        scored = real if unseen is request else _reference(spec, images.shape, unseen)
+        assert scored.images
+        how: Any = {"batch_size": options.get("batch_size"), "progress": request.progress}
+        return bits_per_dim(params, key, spread_images(scored.images, ELBO_IMAGES), **how)
+
+    has_likelihood = can_go_unlabelled(spec) and images.shape == params.image_shape
+    scored = Scored(images, spec.config.data.fit, likelihood if has_likelihood else None)
+    return _score(scored, real, request)
 
 
 def score_pairs(pairs: Pairs, request: Request) -> list[Score]:
@@ -133,6 +139,8 @@ def _score(pictures: Scored, real: Reference, request: Request) -> list[Score]:
         if stored := real.stored_for(network):
             stored.check_prepared(prepared)
 
+    # This comes first, since its held-out images may be refused.
+    bits = pictures.bits_per_dim() if pictures.bits_per_dim and "elbo" in chosen else None
     scores: list[Score] = []
     if networks or request.save_images or chosen != ["elbo"]:
         pixels = on_disk(pictures.images, "Images", progress)
@@ -158,9 +166,7 @@ def _score(pictures: Scored, real: Reference, request: Request) -> list[Score]:
             channel_names(None, pixels.shape[3]),
         )
         scores += distribution_scores(estimates, truth, names, chosen, request.save_plot)
-    if "elbo" in chosen:
-        assert pictures.bits_per_dim and real.images
-        bits = pictures.bits_per_dim(spread_images(real.images, ELBO_IMAGES))
+    if bits is not None:
         scores.append(_mean("Bits per dimension", np.asarray(bits)))
     if warning := count_warning(scores):
         warnings.warn(warning, stacklevel=4)
@@ -186,7 +192,7 @@ def _chosen(request: Request, obstacles: dict[str, str | None]) -> list[str]:
         others = ",".join(metric for metric in chosen if metric != "elbo")
         note(
             logger,
-            f"The scores include the likelihood of up to {ELBO_IMAGES:,} reference images, which "
+            f"The scores include the likelihood of up to {ELBO_IMAGES:,} real images, which "
             "is slow however few samples are drawn."
             + (f" To skip it, give {spell('metrics', others)}." if others else ""),
         )

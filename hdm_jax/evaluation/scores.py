@@ -81,8 +81,10 @@ def feature_scores(
         counts = (len(features), stored.image_count if stored else len(real()))
         yield score("Fréchet distance", distance, counts=counts)
     if "kernel" in metrics:
-        average = kernel_distance(features, real())
-        yield score("Kernel distance", *average, counts=(len(features), len(real())))
+        distance, deviation = kernel_distance(features, real())
+        counts = (len(features), len(real()))
+        # Small sets of one size make a single subset, which has no deviation.
+        yield score("Kernel distance", distance, deviation or None, counts=counts)
     if "precision_recall" in metrics:
         sides = _thinned(features), _thinned(real())
         for name, value in zip(("Precision", "Recall"), precision_recall(*sides), strict=True):

@@ -121,7 +121,9 @@ def test_statistics_of_images_that_were_prepared_otherwise_are_refused(tmp_path)
 
 
 def test_a_likelihood_that_nobody_asked_for_is_announced_before_any_work(monkeypatch, capsys):
-    monkeypatch.setattr("hdm_jax.evaluation.picture_scoring.on_disk", lambda *_: sys.exit())
+    monkeypatch.setattr(
+        "hdm_jax.evaluation.picture_scoring.bits_per_dim", lambda *_, **__: sys.exit()
+    )
     for metrics, is_announced in [(None, True), ("frechet,elbo", False)]:
         with on_command_line(["metrics"]), pytest.raises(SystemExit):
             evaluate(random_params(), B, CORNER, metrics, num=4)
