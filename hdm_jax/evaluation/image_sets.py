@@ -161,7 +161,7 @@ def model_data(spec: ModelSpec, split: str, shape: Shape | None = None, **change
     _check_spelling(split)
     fields, noun = source_fields(spec.config.data), spec.units.noun
     if split == "held_out":
-        if spec.trained_on:
+        if getattr(spec, "trained_on", None):
             _check_held_out(spec, fields | {k: v for k, v in changes.items() if k in _CHOOSE_ROWS})
         fields["part"] = split
     elif split != "train":

@@ -192,7 +192,7 @@ def test_held_out_images_are_not_training_images():
         (A, {"metrics": "fid"}, "must be one of frechet"),
         (A, {"step": 3}, "Did you mean 'steps'"),
         (A, {"metrics": "elbo"}, "elbo needs a model"),
-        (A, {"data": {"hold_out": 1}}, "Did you mean 'held_out'"),
+        (A, {"data": {"helld_out": 1}}, "Did you mean 'held_out'"),
         (A, {"split": "held_out"}, r"Set some aside with data\.held_out"),
     ],
 )
