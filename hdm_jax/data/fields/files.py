@@ -1,40 +1,40 @@
 """Whole files of physical fields, read and written in their own units."""
 
+from __future__ import annotations
+
 import itertools
-import logging
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdm_jax.data.decode.sources import DecodedSource, own_shapes
-from hdm_jax.data.discover.containers import holds_fields
-from hdm_jax.data.discover.coordinates import are_near, check_alike, resized
-from hdm_jax.data.errors import BadImageError, format_library, unusable
-from hdm_jax.data.opening import open_source
-from hdm_jax.data.options import NO_LABELS, checked_options
-from hdm_jax.errors import InputError, known_as, printable
-from hdm_jax.files import local_path, replacing
+from hdm_jax.data.fields import cf
+from hdm_jax.data.fields.alignment import Alignment, align
+from hdm_jax.data.fields.libraries import NETCDF_LOCK, netCDF4, xr
+from hdm_jax.data.fields.opening import is_xarray, open_files, opens_as_fields
+from hdm_jax.data.fields.series import Series, default_variables, listed, open_series
+from hdm_jax.data.fields.template import Metadata, Template
+from hdm_jax.errors import InputError, known_as
+from hdm_jax.files import local_path, replacing_path
 
-logger = logging.getLogger(__name__)
-
-SAMPLE = "sample"
+NETCDF_NAME = re.compile(r"[\w\x80-\U0010ffff][^/\0-\x1f\x7f]*(?<! )")
+MAX_NAME_BYTES = 255
 
 
 def read_fields(
-    source: Any,
-    variables: Sequence[str] | str | None = None,
-    like: Mapping[str, Any] | None = None,
+    source: Any, variables: Sequence[str] | str | None = None, like: Metadata | None = None
 ) -> np.ndarray:
-    """Reads all the fields of a file into memory, at their own size and in their own units.
+    """Reads all the fields of a file into memory, at their own size.
 
     Args:
-        source: A NetCDF or Zarr file, an xarray object, or any other source of `open_dataset`.
-        variables: The names of the channels, in order. None takes all that vary over the grid.
-        like: A data set's `metadata`. Other units or levels, or a mirrored grid, are then refused.
+        source: A file that xarray opens, an xarray object, or any other source of `open_dataset`.
+        variables: The names of the channels, in order. None takes those of `like`, or else all
+            that vary over the grid.
+        like: A data set's `metadata`. The fields are then brought to its levels, units and order
+            of cells, or refused. They may be coarser by a whole factor.
 
     Returns:
         Float32 (count, height, width, channels), with NaN in missing cells.
@@ -43,46 +43,60 @@ def read_fields(
         >>> read_fields({"u": np.full((2, 8, 8), -3.0)}, "u")[:, 0, 0].tolist()
         [[-3.0], [-3.0]]
     """
-    called = "the model's variables" if like else "variables"
-    with known_as({"data.source": "source", "data.variables": called}):
-        opened = _opened(source, variables)
-        check_alike(opened.metadata, like, opened.origin, "the training data")
-        for warning in opened.notes.warnings:
-            logger.warning(printable(warning))
-        shape = next(iter(own_shapes(opened)))
-        fields = np.empty((len(opened), *shape), np.float32)
-        for index in range(len(opened)):
-            try:
-                if opened.own_shape(index) != shape:
-                    raise BadImageError(f"its shape is not {shape}, as the first one's is")
-                fields[index] = opened.read(index, shape).image
-            except BadImageError as error:
-                raise unusable(f"{opened.name(index)}: {error}.") from None
+    with known_as({"data.source": "source", "data.variables": "variables"}):
+        if opens_as_fields(source):
+            return read_all(*open_aligned(source, like, listed(variables)))
+        from hdm_jax.data import open_dataset, survey  # They open fields through this package.
+
+        options: dict[str, Any] = {
+            "variables": variables,
+            "standardise": True,
+            "labels_from": "none",
+        }
+        found = survey(source, **options)
+        if not found.has_one_size:
+            raise InputError("The fields of source differ in size. Read each size by itself.")
+        dataset = open_dataset(source, (*found.size, found.channels), **options)
+        if dataset.inspect(thoroughly=True) or dataset.bad_images:
+            raise InputError(f"{dataset.bad_images[0]}. Remove or replace it.")
+        return np.stack([field for field, _ in dataset])
+
+
+def open_aligned(
+    source: Any, like: Metadata | None, names: Sequence[str] = (), has_gaps: bool = False
+) -> tuple[Series, Alignment]:
+    """Opens fields, and finds how they match the `metadata` of a model's training data.
+
+    A model that learned a place on the earth, or one that `has_gaps` of its own, takes no other.
+    """
+    files = open_files(source)
+    if not (like and "dimensions" in like):
+        series = open_series(files, names or default_variables(files))
+        return series, align(series.template, series.template, "", "")
+    wanted = Template.from_metadata(like)
+    own = [variable["name"] for variable in wanted.variables]
+    if is_xarray(source) and not hasattr(source, "data_vars") and len(own) == 1:
+        files = open_files(source.rename(own[0]))  # Arithmetic loses or keeps a name by chance.
+    with known_as({} if names else {"data.variables": "The model's variables"}):
+        series = open_series(files, names or own, wanted)
+    found = series.template
+    if not set(own) <= set(names or own) and len(names) == len(own):  # The caller paired them.
+        renamed = [{**ours, "name": name} for ours, name in zip(found.variables, own, strict=True)]
+        found = Template(renamed, found.grid)
+    is_bound = has_gaps or (wanted.grid.is_on_earth and not like.get("cropped"))
+    cells = "coarser" if is_bound and found.grid.coords.variables else "any"
+    return series, align(found, wanted, str(files[0]), "the training data", cells)
+
+
+def read_all(series: Series, alignment: Alignment) -> np.ndarray:
+    fields = np.empty((len(series), *series.shape[:2], len(alignment.channels)), np.float32)
+    for index in range(len(series)):
+        fields[index] = alignment(series.read(index))
     return fields
 
 
-def variable_names(metadata: Mapping[str, Any] | None) -> list[str] | None:
-    return [variable["name"] for variable in (metadata or {}).get("variables", ())] or None
-
-
-def metadata_of_edit(path: Path, model: Mapping[str, Any] | None, size: Sequence[int]) -> Any:
-    """Describes a file's fields once they are edited to `size`, with its own times and places."""
-    if not (model and "dimensions" in model and holds_fields(path)):
-        return model
-    opened, sides = _opened(path, variable_names(model)), []
-    own: Any = opened.metadata
-    for side, trained, count in zip(own["dimensions"], model["dimensions"], size, strict=True):
-        fitted = resized(side, (0, side["size"]), count)
-        # Interpolation only estimates an uneven grid, which the model knows exactly.
-        is_known = side["size"] != count and are_near(fitted, trained)
-        sides.append(trained if is_known or not fitted["coordinates"] else fitted)
-    return {**model, "dimensions": sides, "samples": opened.samples}
-
-
 def write_fields(
-    path: str | os.PathLike[str],
-    batches: Iterable[ArrayLike],
-    metadata: Mapping[str, Any] | None = None,
+    path: str | os.PathLike[str], batches: Iterable[ArrayLike], metadata: Metadata | None = None
 ) -> None:
     """Writes fields to a NetCDF file, one batch at a time. The file appears once it is complete.
 
@@ -90,61 +104,62 @@ def write_fields(
         path: The file to write, such as "samples.nc".
         batches: Arrays of (count, height, width, channels), with NaN in missing cells. They are
             laid end to end along the dimension `sample`.
-        metadata: A data set's `metadata`, for the names, units and coordinates. With None, the
-            variables are channel_0, channel_1 and so on, over y and x.
+        metadata: A data set's `metadata`, for the names, units, grid and attributes. Fields of
+            another size than its grid get no coordinates. With None, the variables are channel_0,
+            channel_1 and so on, over y and x.
     """
-    netcdf, arrays = format_library("netCDF4", "NetCDF"), iter(batches)
-    if (first := next(arrays, None)) is None or np.ndim(first) != 4:
+    arrays = map(np.asarray, batches)
+    if (first := next(arrays, None)) is None or first.ndim != 4:
         raise InputError("batches must yield arrays of (count, height, width, channels).")
-    shape, metadata = np.shape(first)[1:], metadata or {}
-    plain = [{"name": f"channel_{number}"} for number in range(shape[2])]
-    variables: Any = metadata.get("variables") or plain
-    depths = [variable.get("levels", {"size": 1})["size"] for variable in variables]
-    if sum(depths) != shape[2]:
-        raise InputError(f"metadata describes {sum(depths)} channel(s); got arrays of {shape}.")
-    grid = metadata.get("dimensions") or [{"name": "y"}, {"name": "x"}]
-    with replacing(Path(local_path(path))) as partial, netcdf.Dataset(partial.name, "w") as file:
-        file.Conventions = "CF-1.8"
-        samples = metadata.get("samples") or {"name": SAMPLE, "size": None}
-        leading = _add_dimension(file, samples, samples["size"])
-        sides = [_add_dimension(file, side, size) for side, size in zip(grid, shape, strict=False)]
-        stored = []
-        for variable, depth in zip(variables, depths, strict=True):
-            levels = [_add_dimension(file, variable["levels"], depth)] if depth > 1 else []
-            dimensions = (leading, *levels, *sides)
-            stored.append(
-                file.createVariable(variable["name"], "f4", dimensions, fill_value=np.nan)
+    template = Template.from_metadata(metadata, first.shape[1:])
+
+    def labelled() -> Iterator[xr.Dataset]:
+        for batch in itertools.chain([first], arrays):
+            if batch.shape[1:] != first.shape[1:]:
+                raise InputError(
+                    f"Every batch must hold fields of {first.shape[1:]}; got {batch.shape}."
+                )
+            yield template.labelled(batch)
+
+    write_netcdf(path, labelled(), "sample")
+
+
+def write_netcdf(path: str | os.PathLike[str], datasets: Iterable[xr.Dataset], along: Any) -> None:
+    """Writes data sets end to end `along` a dimension, holding one in memory at a time."""
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    rest = iter(datasets)
+    first = next(rest).copy()
+    check_names([*first.variables, *first.dims])
+    for variable in first.coords.variables.values():
+        variable.encoding = {"_FillValue": None}
+        if variable.dtype.kind == "m" or cf.is_dated(variable):  # Later times must fit too.
+            epoch = f" since {np.ravel(variable)[0]}" if cf.is_dated(variable) else ""
+            variable.encoding |= {"units": f"seconds{epoch}", "dtype": np.dtype(float)}
+    growing = {name: each for name, each in first.variables.items() if along in each.dims}
+    with replacing_path(local_path(path)) as partial:
+        with NETCDF_LOCK:
+            first.to_netcdf(partial, engine="netcdf4", unlimited_dims=[along])
+            file = netCDF4.Dataset(partial, "a")
+        try:
+            start = first.sizes[along]
+            for dataset in rest:
+                rows = slice(start, start := start + dataset.sizes[along])
+                for name, like in growing.items():
+                    variable = xr.Variable(like.dims, dataset[name].values, None, like.encoding)
+                    values = xr.conventions.encode_cf_variable(variable).values
+                    place = tuple(rows if each == along else slice(None) for each in like.dims)
+                    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
+                        file[str(name)][place] = values
+        finally:
+            with NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
+                file.close()
+
+
+def check_names(names: Iterable[Any]) -> None:
+    for name in map(str, names):
+        if not NETCDF_NAME.fullmatch(name) or len(name.encode(errors="replace")) > MAX_NAME_BYTES:
+            raise InputError(
+                f"NetCDF cannot store the name {name!r:.80}. Rename it, with a letter first, no / "
+                f"in it, no space last, and at most {MAX_NAME_BYTES} bytes."
             )
-            stored[-1].setncatts(variable.get("attributes", {}))
-        start = 0
-        for batch in map(np.asarray, itertools.chain([first], arrays)):
-            if batch.shape[1:] != shape:
-                raise InputError(f"Every batch must hold fields of {shape}; got {batch.shape}.")
-            planes = np.split(np.moveaxis(batch, 3, 1), np.cumsum(depths)[:-1], axis=1)
-            for target, values in zip(stored, planes, strict=True):
-                target[start : start + len(batch)] = values if target.ndim == 4 else values[:, 0]
-            start += len(batch)
-
-
-def _opened(source: Any, variables: Sequence[str] | str | None) -> DecodedSource:
-    options = checked_options(variables=variables, standardise=True, labels_from=NO_LABELS)
-    return open_source(source, options)
-
-
-def _add_dimension(file: Any, described: Mapping[str, Any], size: int | None) -> str:
-    name, values = described["name"], described.get("coordinates")
-    if name in file.dimensions:
-        return name
-    file.createDimension(name, size)
-    if values is not None and len(values) != size:
-        logger.warning(
-            f"The fields have {size} cells along {name} and the data had {len(values)}, so they "
-            "are written without its coordinates."
-        )
-    elif values is not None:
-        is_text = isinstance(values[0], str)
-        values = np.array(values, object if is_text else None)
-        coordinate = file.createVariable(name, str if is_text else values.dtype, (name,))
-        coordinate[:] = values
-        coordinate.setncatts(described.get("attributes", {}))
-    return name

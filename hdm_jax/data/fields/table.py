@@ -1,0 +1,166 @@
+"""A source of fields as a table, with its given fields and its own held-out part."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hdm_jax.data.fields import labels
+from hdm_jax.data.fields.alignment import align
+from hdm_jax.data.fields.files import check_names
+from hdm_jax.data.fields.history import History, spread
+from hdm_jax.data.fields.opening import File, open_files, opens_as_fields
+from hdm_jax.data.fields.series import (
+    Series,
+    default_variables,
+    listed,
+    open_series,
+    variable_names,
+)
+from hdm_jax.data.fields.template import Template, units_of
+from hdm_jax.data.table import GIVEN, IMAGE, Column, Parts, Table
+from hdm_jax.errors import InputError, check_integer, known_as, spell
+
+MAX_HISTORY = 64
+
+
+def field_table(
+    source: Any, variables: Sequence[str] | str | None = None, given: Any = None, history: int = 0
+) -> Table:
+    """Opens fields as the column `IMAGE`, in their own units.
+
+    Args:
+        source: An xarray object, a file or Zarr store, a folder of those, or a list of them.
+        variables: The names of the channels. By default, all that vary and are not given.
+        given: Names of other variables, or a second such source. It becomes the column `GIVEN`,
+            of numbers or of fields. Anything else has no labels, and is left for the caller.
+        history: How many earlier states each field is given.
+    """
+    check_integer("data.history", history, 0, MAX_HISTORY)
+    files = open_files(source)
+    given_names = listed(given) if set(listed(given)) <= set(variable_names(files)) else []
+    series = open_series(files, listed(variables) or default_variables(files, but=given_names))
+    template = series.template
+    check_names(
+        [name for name, _ in template.channels]
+        + [*template.grid.sides, *template.grid.coords.coords]
+    )
+    others = open_files(given) if not given_names and opens_as_fields(given) else []
+    with known_as({"data.variables": "data.given"}):
+        names = given_names or (others and default_variables(others))
+        forcing = open_series(others or files, names, template, series) if names else None
+    if history and given is not None and forcing is None:
+        raise InputError(
+            f"With {spell('data.history')}, {spell('data.given')} must be variables of {files[0]} "
+            "or a file of fields, which are paired by their times."
+        )
+
+    def check_unchanged() -> None:
+        for file in [*files, *others]:
+            file.check_unchanged()
+
+    table = Table(
+        origin=os.fspath(source) if isinstance(source, str | os.PathLike) else str(files[0]),
+        count=len(series),
+        columns={IMAGE: _column(series.read, series.shape, len(series))},
+        name=lambda row: f"the field of {labels.named(series.labels, row)}",
+        listing=lambda: _listing(series, forcing),
+        ignored=() if variables else _ignored(files, series, given_names),
+        check_unchanged=check_unchanged,
+        hold_out=lambda count: _parts(labels.held_out(series.labels, count)[:, None]),
+        metadata=template.to_metadata(),
+    )
+    read = None
+    if forcing is not None:
+        forcing, read = _in_order(forcing, template)
+    if history:
+        return _with_history(table, series, History.measure(series, history, forcing), read)
+    if forcing is None or read is None:
+        return table
+    if forcing.shape[:2] == (1, 1):
+        column = Column.of(np.stack([read(row).ravel() for row in range(len(series))]))
+    else:
+        column = _column(read, forcing.shape, len(series))
+    columns = {**table.columns, GIVEN: column}
+    return dataclasses.replace(
+        table, columns=columns, given_metadata=forcing.template.to_metadata()
+    )
+
+
+def _in_order(given: Series, fields: Template) -> tuple[Series, Callable[[int], np.ndarray]]:
+    """Describes and reads given fields with their cells in the order of the fields' own."""
+    own = given.template
+    if own.grid.size == (1, 1):
+        return given, given.read
+    wanted = Template(own.variables, fields.grid)
+    alignment = align(own, wanted, "the given fields", "the fields", "coarser")
+    template = dataclasses.replace(own, grid=own.grid.taken(alignment.order))
+    return dataclasses.replace(given, template=template), lambda row: alignment(given.read(row))
+
+
+def _with_history(
+    table: Table, series: Series, history: History, forcing: Callable[[int], np.ndarray] | None
+) -> Table:
+    """Keeps the fields that have enough states before them, and gives them those."""
+    windows, metadata = history.windows(series), history.metadata(series.template)
+    clock = history.clock_at(series.labels[labels.MOMENT].to_numpy())
+    shape = (*series.shape[:2], len(Template.from_metadata(metadata).channels))
+
+    def read(index: int) -> np.ndarray:
+        *before, row = windows[index]
+        parts = [*map(series.read, before), *([forcing(row)] if forcing else []), clock[row]]
+        return np.concatenate([spread(part, shape) for part in parts], axis=2)
+
+    kept = table.take(windows[:, -1])
+    return dataclasses.replace(
+        kept,
+        columns={**kept.columns, GIVEN: _column(read, shape, len(windows))},
+        hold_out=lambda count: _held_out_windows(series, windows, count),
+        given_metadata=metadata,
+    )
+
+
+def _held_out_windows(series: Series, windows: np.ndarray, count: int) -> Parts:
+    """Holds out enough fields for `count` windows. One that has fields of both parts is dropped."""
+    fields = count
+    while len((parts := _parts(labels.held_out(series.labels, fields)[windows]))[1]) < count:
+        fields += count - len(parts[1])
+    return parts
+
+
+def _parts(is_held: np.ndarray) -> Parts:
+    """Sorts rows by whether all the fields in them are held out, or none."""
+    train, held = np.flatnonzero(~is_held.any(axis=1)), np.flatnonzero(is_held.all(axis=1))
+    if not len(train):
+        raise InputError(
+            "Whole runs or a last block of time are held out, and that leaves nothing to train on. "
+            f"Lower {spell('data.held_out')}."
+        )
+    return train, held
+
+
+def _column(read: Callable[[int], np.ndarray], shape: tuple[int, ...], count: int) -> Column:
+    return Column(read, holds_images=True, shape=shape, nbytes=4 * count * math.prod(shape))
+
+
+def _listing(*series: Series | None) -> list[str]:
+    """What the values alone do not tell: the variables, their units and the fields' labels."""
+    return [
+        json.dumps([each.template.channels, list(map(units_of, each.template.variables))])
+        + each.labels[labels.keys(each.labels)].to_csv(lineterminator="\n")
+        for each in series
+        if each is not None
+    ]
+
+
+def _ignored(files: Sequence[File], series: Series, given: Sequence[str]) -> tuple[str, ...]:
+    used = {*given, *(name for name, _ in series.template.channels)}
+    names = sorted({str(name) for file in files for name in file.dataset.data_vars} - used)
+    advice = f"To read one, list it in {spell('data.variables')}."
+    return (f"The variable(s) {', '.join(names):.200}. {advice}",) if names else ()
