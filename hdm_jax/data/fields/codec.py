@@ -86,6 +86,17 @@ class Fields(HashedByValue):
             values if is_stated else self.checked(values), self.metadata, series, alignment
         )
 
+    def mask_for(self, images: Any, mask: Any) -> Any:
+        """Gives the cells of a mask over `images` the order in which `read` gives theirs."""
+        sources = named_files(images) or [images] * is_xarray(images)
+        if not (sources and all(map(opens_as_fields, sources))):
+            return mask
+        masks, start = [], 0
+        for series, alignment in map(self.aligned, sources):
+            rows, columns = alignment.order
+            masks.append(mask[start : (start := start + len(series)), rows][:, :, columns])
+        return np.concatenate(masks)
+
     def aligned(self, source: Any) -> tuple[Series, Alignment]:
         return open_aligned(source, self.metadata, has_gaps=self.missing is not None)
 

@@ -121,6 +121,11 @@ def test_other_fields_are_refused(sea, change, message):
         read(codec(data), change(data))
 
 
+def test_a_mask_moves_with_its_fields(sea):
+    units, other = codec(sea()), sea().roll(lon=3, roll_coords=True).sortby("lat", ascending=False)
+    assert_array_equal(units.mask_for(other, read_fields(other) > 290), read(units, other) > 290)
+
+
 def test_another_projection_is_another_place(sea):
     data = rotated(sea()).drop_vars(["lat", "lon"])
     with pytest.raises(InputError, match="grid_north_pole_latitude"):
@@ -131,7 +136,7 @@ def test_a_run_takes_only_the_data_that_it_began_with(sea):
     units = codec(data := sea())
     units.check_same(metadata_of(sea(20, units="kelvin")))
     for other in (sea(units="degC"), data.sortby("lat", ascending=False), sea(name="ssh")):
-        with pytest.raises(InputError, match="other units|ssh"):
+        with pytest.raises(InputError, match=r"other units|ssh"):
             units.check_same(metadata_of(other))
 
 

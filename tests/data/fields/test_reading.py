@@ -59,7 +59,7 @@ def test_variables_are_matched_by_date_and_not_by_number(sea, folder):
     assert_array_equal(
         read_fields(folder(ssh.isel(time=slice(12, 0, -1)), sst), "sst,ssh")[..., 1], ssh.ssh[1:13]
     )
-    with pytest.raises(InputError, match="ssh in .* has no field for date 2004-02-24"):
+    with pytest.raises(InputError, match=r"ssh in .* has no field for date 2004-02-24"):
         read_fields(folder(sst, sea(name="ssh", first="2010-06-01")))
 
 
@@ -168,9 +168,8 @@ def test_a_source_larger_than_the_disk_is_read_in_place_if_its_chunks_allow(
     sea, folder, monkeypatch
 ):
     monkeypatch.setattr(unpacking, "IN_MEMORY", 0)
-    monkeypatch.setattr(
-        shutil, "disk_usage", lambda _, usage=shutil.disk_usage("."): usage._replace(free=9)
-    )
+    full = shutil.disk_usage(".")._replace(free=9)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: full)
     data = sea()
     assert_array_equal(read_fields(folder(data)), stacked(data))
     data.sst.encoding["chunksizes"] = (12, 2, 2)
