@@ -12,15 +12,16 @@ from jax.sharding import Mesh
 import hdm_jax
 from hdm_jax import devices
 from hdm_jax.config import resolve
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.training.state import state_layout
-from hdm_jax.training.step import compile_step
+from hdm_jax.training.step import CompiledStep
 
 
 def make_spec(name: str, classes: int = 0, **sections: dict[str, Any]) -> ModelSpec:
     config = hdm_jax.load_config(name)
     config.update(sections)
-    return ModelSpec(resolve(config), tuple(map(str, range(classes))))
+    return build_spec(resolve(config), tuple(map(str, range(classes))))
 
 
 def random_images(spec: ModelSpec, mesh: Mesh) -> jax.Array:
@@ -39,7 +40,7 @@ def sampling(spec: ModelSpec, steps: int) -> Callable[[], Any]:
 def training(spec: ModelSpec) -> Callable[[], Any]:
     mesh = devices.mesh_for_batch(spec.config.train.batch_size)
     layout = state_layout(spec, mesh)
-    step, state, images = compile_step(layout, mesh), _filled(layout), random_images(spec, mesh)
+    step, state, images = CompiledStep(layout, mesh), _filled(layout), random_images(spec, mesh)
     labels = devices.global_batch(np.zeros(len(images), np.int32), mesh)
 
     def run() -> Any:

@@ -1,7 +1,7 @@
 """Enlarging photos to twice their size: hdm-jax --config=enlarge --config.data.source=photos
 
-It trains on crops, each with a given image that is the crop shrunk and sometimes compressed. The
-bundled "enlarge2" model was trained with it.
+It trains on crops, each with a given image that is the crop shrunk, by one of four
+filters, and sometimes compressed. The bundled "enlarge2" model was trained with it.
 """
 
 from ml_collections import ConfigDict
@@ -12,7 +12,7 @@ from hdm_jax import load_config
 def get_config() -> ConfigDict:
     config = load_config("cifar10_fast")
     config.data.update(source="./photos", fit="crop", held_out="auto")
-    config.degrade.update(scale=2, jpeg=0.3)
+    config.degrade.update(scale=2, jpeg=0.3, filter="auto")
     # Little is left to draw beside the given image, so the schedule needs fine steps at low noise.
     config.diffusion.update(schedule="scaled_linear", beta_start=1e-6, power_floor=1e-5, kappa=1.0)
     config.model.update(local=True, channels=64, multipliers=(1,))

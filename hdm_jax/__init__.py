@@ -1,6 +1,7 @@
 """Heat Diffusion Models in JAX: DDPM with the heat equation in its forward and reverse process."""
 
-from hdm_jax.config import default_config, load_config
+from hdm_jax.checkpoints.configs import load_config
+from hdm_jax.config import default_config
 from hdm_jax.data import open_dataset, read_image, read_mask
 from hdm_jax.diffusion.generation import generate
 from hdm_jax.diffusion.losses import elbo_loss, simple_loss

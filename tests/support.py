@@ -14,7 +14,7 @@ from safetensors.numpy import save_file
 
 from hdm_jax import Params, cli, load_config
 from hdm_jax.config import resolve
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
 
 ROOT = Path(__file__).parents[1]
 CLASSES = ("Ankle boot", "Bag", "Coat")
@@ -56,7 +56,7 @@ def random_weights(shapes, seed=0):
 
 
 def random_params(config=None, class_names=CLASSES):
-    spec = ModelSpec(resolve(config or tiny_config()), class_names)
+    spec = build_spec(resolve(config or tiny_config()), class_names)
     return Params(random_weights(spec.weight_shapes), spec)
 
 

@@ -14,7 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks import workloads
 from benchmarks.timing import Row, Table, alternate
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 
 SAMPLING_STEPS = 5
 # Base channels and batch. Many CPUs must emulate bfloat16, which is slow.

@@ -3,98 +3,89 @@
 import base64
 import dataclasses
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from hdm_jax.data.codec import Codec
+from hdm_jax.checkpoints.migrations import FORMAT_VERSION, current_record
 from hdm_jax.data.fields import Fields
-from hdm_jax.data.pictures.codec import Pictures
 from hdm_jax.diffusion.bases import Axis
 from hdm_jax.diffusion.operator import HeatOperator
 from hdm_jax.diffusion.spectrum import BOUNDED, Spectrum
-from hdm_jax.errors import InputError
-
-# Raise this, and migrate older records in `from_record`, whenever stored names or meanings change.
-FORMAT_VERSION = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class Description:
-    """`network` and `preconditioning` name a user's own. They are never imported or run."""
+    """The entries that docs/checkpoints.md lists. Units of None are those of pictures.
+
+    `network` and `preconditioning` name a user's own. They are never imported or run.
+    """
 
     config: dict[str, Any]
     class_names: tuple[str, ...]
-    data_fingerprint: str = ""
+    data_fingerprint: str | None = None
+    image_count: int | None = None
     spectrum: Spectrum | None = None
     network: str | None = None
     preconditioning: str | None = None
     operator: HeatOperator | None = None
-    units: Codec = dataclasses.field(default_factory=Pictures)
+    units: Fields | None = None
     given_shape: tuple[int, int, int] | None = None
-    given_units: Codec = dataclasses.field(default_factory=Pictures)
+    given_units: Fields | None = None
+    temperature: float | None = None
+    has_float32_ema: bool = True
 
     def to_record(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            **vars(self),
-            "spectrum": self.spectrum and _packed(dataclasses.asdict(self.spectrum)),
-            "operator": self.operator and _packed(dataclasses.asdict(self.operator)),
-            "units": _units_record(self.units),
-            "given_units": _units_record(self.given_units),
-        }
+        record = {"format_version": FORMAT_VERSION, **vars(self)}
+        for name, (write, _) in _ENCODED.items():
+            record[name] = record[name] and write(record[name])
+        return record
 
     @classmethod
     def from_record(cls, record: dict[str, Any], path: Path) -> "Description":
-        """Reads a record of any version. What an older one lacks takes its default."""
-        if record["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {record['format_version']}, and this hdm-jax reads up "
-                f"to version {FORMAT_VERSION}. Upgrade hdm-jax."
-            )
-        given_shape: Any = record.get("given_shape")
-        return cls(
-            record["config"],
-            tuple(record["class_names"]),
-            record["data_fingerprint"],
-            _spectrum(record.get("spectrum")),
-            record.get("network"),
-            record.get("preconditioning"),
-            _operator(record.get("operator")),
-            _units(record.get("units"), record["config"]["data"]),
-            given_shape and tuple(given_shape),
-            _units(record.get("given_units"), record["config"]["data"]),
-        )
+        """Reads a record of any version."""
+        record = current_record(record, path)
+        entries = {field.name: record[field.name] for field in dataclasses.fields(cls)}
+        for name, (_, read) in _ENCODED.items():
+            entries[name] = entries[name] and read(entries[name])
+        return cls(**entries | {"class_names": tuple(entries["class_names"])})
 
 
-def _spectrum(text: str | None) -> Spectrum | None:
-    if not text:
-        return None
+def _arrays_record(arrays: Spectrum | HeatOperator) -> str:
+    return _packed(dataclasses.asdict(arrays))
+
+
+def _spectrum(text: str) -> Spectrum:
     arrays = _unpacked(text)
     rows, columns = arrays.pop("periodic", BOUNDED)
     return Spectrum(**arrays, periodic=(bool(rows), bool(columns)))
 
 
-def _operator(text: str | None) -> HeatOperator | None:
-    if not text:
-        return None
+def _operator(text: str) -> HeatOperator:
     arrays = _unpacked(text)
     return HeatOperator(Axis(**arrays.pop("rows")), Axis(**arrays.pop("columns")), **arrays)
 
 
-def _units_record(units: Codec) -> dict[str, Any] | None:
-    if not isinstance(units, Fields):
-        return None
+def _units_record(units: Fields) -> dict[str, Any]:
     arrays = {field.name: getattr(units, field.name) for field in dataclasses.fields(units)}
     return {"metadata": arrays.pop("metadata"), "arrays": _packed(arrays)}
 
 
-def _units(record: dict[str, Any] | None, data: dict[str, Any]) -> Codec:
-    if record:
-        return Fields(**_unpacked(record["arrays"]), metadata=record["metadata"])
-    return Pictures()
+def _units(record: dict[str, Any]) -> Fields:
+    return Fields(**_unpacked(record["arrays"]), metadata=record["metadata"])
+
+
+# How each entry that JSON cannot hold is written, and how it is read.
+_ENCODED: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "spectrum": (_arrays_record, _spectrum),
+    "operator": (_arrays_record, _operator),
+    "units": (_units_record, _units),
+    "given_units": (_units_record, _units),
+    "given_shape": (list, tuple),
+}
 
 
 def _packed(arrays: dict[str, Any]) -> str:

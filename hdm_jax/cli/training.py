@@ -6,8 +6,9 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hdm_jax import checkpoints, devices
+from hdm_jax.checkpoints.configs import load_config
 from hdm_jax.cli import paths
-from hdm_jax.config import load_config, override, shipped_configs
+from hdm_jax.config import override, shipped_configs
 from hdm_jax.config.parts import given_parts
 from hdm_jax.errors import InputError, known_as
 from hdm_jax.evaluation.watching import FEATURES, NUM, watch_frechet

@@ -1,7 +1,7 @@
 """Every setting: its default, its valid values, and how files and flags change it."""
 
 from hdm_jax.config.defaults import changed_fields, default_config, flatten, image_shape
-from hdm_jax.config.files import load_config, override, shipped_configs
+from hdm_jax.config.files import override, shipped_configs
 from hdm_jax.config.validation import replaced, resolve
 
 __all__ = [
@@ -9,7 +9,6 @@ __all__ = [
     "default_config",
     "flatten",
     "image_shape",
-    "load_config",
     "override",
     "replaced",
     "resolve",

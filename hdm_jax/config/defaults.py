@@ -50,7 +50,6 @@ DEFAULTS: dict[str, Any] = {
         "ema_decay": 0.9999,
         "label_dropout": 0.1,
         "accumulate": 1,
-        "fast_accumulation": None,
         "device_batch": None,
         "shard_weights": False,
         "init_from": None,

@@ -15,7 +15,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hdm_jax.config.defaults import flatten
-from hdm_jax.config.validation import FIELDS, PATH_FIELDS, check_field, complete
+from hdm_jax.config.validation import FIELDS, PATH_FIELDS, check_field
 from hdm_jax.errors import InputError, suggestion
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
@@ -28,19 +28,8 @@ def shipped_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
 
 
-def load_config(name: str | os.PathLike[str]) -> ConfigDict:
-    """Loads a shipped config, a Python file with `get_config()`, or a run's `config.json`.
-
-    Args:
-      name: The name or the path. A Python file is run, so open only those that you trust.
-
-    Returns:
-      A config to change and pass to `train`, with defaults for the fields that the file lacks.
-
-    Example:
-      >>> load_config("digits").data.image_size
-      8
-    """
+def read_config(name: str | os.PathLike[str]) -> Mapping[str, Any] | ConfigDict:
+    """Returns the fields of a shipped config, a Python file or a JSON file, as it states them."""
     shipped = shipped_configs()
     path = shipped.get(os.fspath(name), Path(name).expanduser())
     if not path.is_file():
@@ -58,7 +47,7 @@ def load_config(name: str | os.PathLike[str]) -> ConfigDict:
         ) from error
     if not isinstance(config, Mapping | ConfigDict):
         raise InputError(f"{path} must give a ConfigDict or a dict; got {config!r}.")
-    return complete(config)
+    return config
 
 
 def override(config: ConfigDict, name: str, text: str) -> None:

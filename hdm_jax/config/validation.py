@@ -3,7 +3,6 @@
 The heat, diffusion, sampler and data source settings are checked by the code that uses them.
 """
 
-import copy
 import functools
 import math
 import os
@@ -28,7 +27,8 @@ MAX_LIST = 10_000
 AUTO = "auto"
 # These may be AUTO, to be fitted to the images and the hardware when a run starts.
 FITTED = (
-    *("data.image_size", "data.channels", "data.held_out", "data.flip"),
+    *("data.image_size", "data.channels", "data.held_out", "data.hold_out", "data.flip"),
+    "degrade.filter",
     *("model.patch", "model.channels", "model.multipliers", "model.blocks"),
     *("model.attention_levels", "model.heads", "model.groups", "model.dropout"),
     "model.conditional",
@@ -39,7 +39,7 @@ FITTED = (
 BY_MEMORY = ("train.device_batch", "model.remat")
 # And these, to be turned on where the card allows.
 BY_CARD = ("model.dtype", "model.cudnn_attention")
-_OPTIONAL_SWITCHES = ("train.fast_accumulation",)
+_MAY_BE_MEASURED = ("train.noise_mean", "sample.temperature")
 _PARTS = {"data.source": "data", "model.network": "network", "train.optimiser": "optimiser"}
 
 _SMALLEST = {
@@ -93,27 +93,14 @@ def resolve(config: Mapping[str, Any] | ConfigDict) -> FrozenConfigDict:
     if not waiting:  # Otherwise they are checked once they have been chosen.
         check_images(full.data)
         check_network(full.model, image_shape(full)[:2])
-        check_degradation(full.degrade, image_shape(full), not full.data.standardise)
+        check_degradation(full.degrade, image_shape(full), full.data.standardise)
         _check_training(full)
     return FrozenConfigDict(full)
 
 
 def replaced(config: FrozenConfigDict, changes: Mapping[str, Any]) -> FrozenConfigDict:
-    """Returns `config` with other values for some dotted fields. Those it lacks stay out."""
-    if not changes:
-        return config
-    fields = flatten(config) | dict(changes)
-    return without(resolve(fields), FIELDS.keys() - fields.keys())
-
-
-def without(config: FrozenConfigDict, names: Collection[str]) -> FrozenConfigDict:
-    """Returns `config` without some dotted fields, so that reading one is an error."""
-    sections = copy.deepcopy(config.as_configdict())  # A plain dict would not compare equal.
-    for name in names:
-        section, _, field = name.rpartition(".")
-        if field in (fields := sections[section] if section else sections):
-            del fields[field]
-    return FrozenConfigDict(sections)
+    """Returns `config` with other values for some dotted fields."""
+    return resolve(flatten(config) | dict(changes))
 
 
 def auto_fields(config: ConfigDict) -> list[str]:
@@ -176,7 +163,7 @@ def _check_alone(name: str, value: Any) -> None:
         check_integer(name, value, _SMALLEST[name])
         check_integer(name, value, _SMALLEST[name], MAX_INT32)
     elif name in _INTERVALS:
-        if not (value is None and FIELDS[name] is None):
+        if not (value is None and name in _MAY_BE_MEASURED):
             check_number(name, value, *_INTERVALS[name])
     elif name == "diffusion.trained_heat" and value is not None:
         if not (isinstance(value, tuple) and len(value) == 5):
@@ -187,7 +174,7 @@ def _check_alone(name: str, value: Any) -> None:
         check_choice(name, value, DTYPES)
     elif name == "train.device_batch" and value is not None:
         check_integer(name, value, 1)
-    elif isinstance(FIELDS[name], bool) or (name in _OPTIONAL_SWITCHES and value is not None):
+    elif isinstance(FIELDS[name], bool):
         if not isinstance(value, bool):
             raise InputError(f"{spell(name)} must be True or False; got {value!r}.")
     elif name in PATH_FIELDS and value is not FIELDS[name]:

@@ -20,19 +20,23 @@ class HashedByValue:
     """Makes a frozen dataclass of arrays hashable, so that it can be a static part of `jit`."""
 
     @functools.cached_property
-    def _digest(self) -> bytes:
+    def _value(self) -> tuple[Any, ...]:
+        """A digest of the arrays and plain values, and the other objects as they are."""
         values = [getattr(self, field.name) for field in fields(self)]  # type: ignore[arg-type]
         leaves, structure = jax.tree.flatten(values)
-        digest = hashlib.sha256(str(structure).encode())
-        for leaf in map(np.asarray, leaves):
-            digest.update(str(leaf.shape).encode() + leaf.tobytes())
-        return digest.digest()
+        digest, objects = hashlib.sha256(), []
+        for leaf in leaves:
+            if isinstance(leaf, np.ndarray | np.generic | jax.Array | str | int | float):
+                digest.update(str(np.shape(leaf)).encode() + np.asarray(leaf).tobytes())
+            else:
+                objects.append(leaf)
+        return str(structure), digest.digest(), *objects
 
     def __eq__(self, other: Any) -> bool:
-        return type(other) is type(self) and self._digest == other._digest
+        return type(other) is type(self) and self._value == other._value
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self._value)
 
 
 class NoiseSource(NamedTuple):
@@ -86,7 +90,7 @@ def image_noise(keys: Keys, draw: ArrayLike, shape: tuple[int, ...]) -> jax.Arra
 
 
 def enlarged(images: Any, size: tuple[int, ...]) -> Any:
-    """Repeats each pixel until the images have `size`, a whole multiple of their own."""
+    """Repeats each pixel until the images have `size`. The last ones may be cut short."""
     for axis, side in zip((-3, -2), size, strict=True):
-        images = images.repeat(side // images.shape[axis], axis=axis)
-    return images
+        images = images.repeat(-(-side // images.shape[axis]), axis=axis)
+    return images[..., : size[0], : size[1], :]

@@ -14,12 +14,18 @@ LUMA = np.array([0.299, 0.587, 0.114])
 
 
 class Degradation(NamedTuple):
-    """What is done to an image, in this order. `noise` is a deviation, in the model's units."""
+    """What is done to an image, in this order. `noise` is a deviation, in the model's units.
+
+    `jpeg`, the share of images to compress, and a `filter` that is "mixed" are random, so only
+    training applies them.
+    """
 
     blur: float = 0.0
     scale: int = 1
     grey: bool = False
     noise: float = 0.0
+    jpeg: float = 0.0
+    filter: str = "box"
 
     def matrices(self, shape: Sequence[int]) -> list[np.ndarray]:
         """Returns B along the rows, the columns and the channels of an image of `shape`."""
@@ -40,7 +46,8 @@ class Degradation(NamedTuple):
             from scipy.ndimage import gaussian_filter1d  # Slow to import.
 
             matrix = gaussian_filter1d(matrix, self.blur, axis=0, mode="reflect")
-        return matrix.reshape(-1, self.scale, side).mean(axis=1)
+        starts = np.arange(0, side, self.scale)  # The last block may be cut short.
+        return np.add.reduceat(matrix, starts) / np.diff(starts, append=side)[:, None]
 
 
 def along_axes(matrices: Sequence[np.ndarray], images: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from hdm_jax.diffusion.process import HeatProcess
+from hdm_jax.diffusion.spectrum import EDM_VARIANCE, Spectrum
 
 MEAN_AT_32 = -0.6
 
@@ -42,6 +43,13 @@ def log_normal(mean: ArrayLike, spread: float) -> Levels:
 def default_mean(size: tuple[int, ...]) -> float:
     """Returns the mean of ln σ. Doubling the side averages noise down by half, so σ follows it."""
     return MEAN_AT_32 + math.log(math.sqrt(size[0] * size[1]) / 32)
+
+
+def noise_scale(spectrum: Spectrum | None) -> float:
+    """Returns how much lower than usual the noise should be, where a given image explains much."""
+    if spectrum is None or spectrum.regression is None:
+        return 1.0
+    return math.sqrt(spectrum.power.mean() / EDM_VARIANCE)
 
 
 def nearest_step(process: HeatProcess, log_sigma: jax.Array) -> jax.Array:

@@ -17,8 +17,9 @@ from hdm_jax.data.fields import Fields
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.files import local_path
 from hdm_jax.model.images import checked_size
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample_batches
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.pictures import to_bytes
 from hdm_jax.progress import progress_bar
 

@@ -13,7 +13,8 @@ from jax.sharding import Mesh
 from hdm_jax import devices
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.errors import InputError, check_integer
-from hdm_jax.model.params import Params, Variant
+from hdm_jax.model.params import Params
+from hdm_jax.model.spec import ModelSpec, Weights
 from hdm_jax.progress import progress_bar
 from hdm_jax.tuning import compiler_options
 
@@ -55,10 +56,10 @@ def in_batches(
         return iter([function(params, shared, jnp.arange(num), rows_at(np.arange(num)))])
 
     size, mesh = _layout(math.prod(block or params.image_shape[:2]), num, batch_size)
-    compiled, (static, variant) = _compiled(mesh), params.spec.split()
+    compiled = _compiled(mesh)
     arguments = jax.tree.map(
         lambda leaf: np.asarray(leaf, "f4") if type(leaf) in (int, float) else leaf,
-        (variant, Params(params.weights, static), shared),
+        (params.weights, params.spec.without_record(), shared),
     )
 
     def batches() -> Iterator[np.ndarray]:
@@ -97,8 +98,8 @@ def _layout(pixels: int, num: int, batch_size: int | None) -> tuple[int, Mesh]:
 
 @functools.cache
 def _compiled(mesh: Mesh) -> Callable[..., jax.Array]:
-    def call(function: BatchFunction, variant: Variant, params: Params, *rest: Any) -> jax.Array:
-        return function(Params(params.weights, params.spec.merge(variant)), *rest)
+    def call(function: BatchFunction, weights: Weights, spec: ModelSpec, *rest: Any) -> jax.Array:
+        return function(Params(weights, spec), *rest)
 
     return jax.jit(
         call,

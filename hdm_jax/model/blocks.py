@@ -18,7 +18,7 @@ from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.tiling import Tiling, Windows
 from hdm_jax.errors import InputError
 from hdm_jax.model.batching import device_pixels
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 
 MAX_PIXELS = 2**27
 BLOCK_SIDE = 512
@@ -94,7 +94,7 @@ class BlockRows:
 def plan_blocks(spec: ModelSpec, size: tuple[int, int], factor: int) -> Blocks:
     """Lays out the blocks. Tiles start on the grid of the patches and of smaller inputs."""
     _check_any_size(spec, size)
-    tile, grid = spec.image_shape[:2], math.lcm(spec.config.model.patch, factor)
+    tile, grid = spec.image_shape[:2], math.lcm(getattr(spec.network.module, "patch", 1), factor)
     (rows, down), (columns, across) = (
         _along(*sides, grid) for sides in zip(size, tile, strict=True)
     )
@@ -140,7 +140,7 @@ def _check_any_size(spec: ModelSpec, size: tuple[int, int]) -> None:
     obstacles = {
         "a periodic boundary": any(spec.periodic),
         "cells that are always missing": spec.units.missing is not None,
-        "a random or custom operator": spec.own_operator or spec.config.heat.random_basis,
+        "a random or custom operator": spec.record.operator or spec.process.H.order is not None,
     }
     for obstacle, is_there in obstacles.items():
         if is_there:

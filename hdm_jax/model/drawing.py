@@ -25,7 +25,6 @@ from hdm_jax.diffusion.generation import (
     run_sampler,
     start_from_noise,
 )
-from hdm_jax.diffusion.operator import heat_operator
 from hdm_jax.diffusion.process import HeatProcess
 from hdm_jax.diffusion.samplers import Sampler, find_sampler
 from hdm_jax.diffusion.spectrum import Spectrum, flat_spectrum, measure_spectrum
@@ -34,10 +33,11 @@ from hdm_jax.diffusion.tiling import Tiling, tiled
 from hdm_jax.errors import InputError, check_number, spell
 from hdm_jax.model.batching import in_batches, typed_key
 from hdm_jax.model.blocks import BlockRows, cell_keys, plan_blocks
-from hdm_jax.model.guidance import Guidance, chosen_guidance, guided_denoiser
+from hdm_jax.model.building import block_process, rebuilt
+from hdm_jax.model.guidance import Condition, Guidance, chosen_guidance, guided_denoiser
 from hdm_jax.model.labels import label_each, random_labels
 from hdm_jax.model.options import Options
-from hdm_jax.model.params import Condition, Params
+from hdm_jax.model.params import Params
 from hdm_jax.model.settings import Settings, sampler_settings
 from hdm_jax.progress import note
 
@@ -129,7 +129,7 @@ def draw(
     labels = None if pick_labels else label_each(spec, options.get("labels"), count)
     guidance = chosen_guidance(spec, options, labelled=pick_labels or labels is not None)
     # The caller's own noise stays as it is, so that an inversion returns to its images.
-    usual_temperature = spec.config.sample.temperature if inputs.noise is None else 1.0
+    usual_temperature = spec.sampling.temperature if inputs.noise is None else 1.0
     temperature = options.get("temperature", usual_temperature)
     if not is_traced(temperature):
         check_number("temperature", temperature, 0)
@@ -137,7 +137,7 @@ def draw(
     shared = _Shared(typed_key(key), guidance, temperature, steer, extra)
     if settings.needs_spectrum and not spec.spectrum:
         note(logger, "Measuring a spectrum from the model's samples. with_spectrum would keep one.")
-        params = Params(params.weights, dataclasses.replace(spec, spectrum=own_spectrum(params)))
+        params = Params(params.weights, rebuilt(spec, spectrum=own_spectrum(params)))
 
     function = _DrawBatch(task, settings, pick_labels)
     run = functools.partial(
@@ -158,9 +158,8 @@ def draw(
     if inputs.noise is not None:  # Mirrored noise would look like a pattern.
         rows = rows._replace(noise=BlockRows(blocks, places, inputs.noise, "wrap"))
     rows = (rows, None if labels is None else labels[places[:, 0]], places)
-    heat, block = spec.config.heat, blocks.tiling.size
-    A = heat_operator(block, heat.K, heat.theta, "neumann_cell")
-    shared = shared._replace(process=spec.process_of(A, heat.steps, heat.max_gain))
+    block = blocks.tiling.size
+    shared = shared._replace(process=block_process(spec, block))
     function = dataclasses.replace(function, tiling=blocks.tiling)
     batches = (
         run(function, params, shared, rows, num=len(places), block=block) if len(places) else ()

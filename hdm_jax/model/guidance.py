@@ -18,10 +18,18 @@ from hdm_jax.model.labels import (
     listed,
 )
 from hdm_jax.model.options import Options
-from hdm_jax.model.params import Condition, ModelSpec, Params
+from hdm_jax.model.params import Params
 from hdm_jax.model.settings import checked_interval
+from hdm_jax.model.spec import ModelSpec
 
 AUTOGUIDANCE_SCALE = 2.0
+
+
+class Condition(NamedTuple):
+    """What each image of a batch is conditioned on: a class index, a given image, or both."""
+
+    labels: Any = None
+    given: Any = None
 
 
 class Guidance(NamedTuple):
@@ -45,7 +53,7 @@ def guided_denoiser(params: Params, condition: Condition, guidance: Guidance) ->
 def _denoise(params: Params, condition: Condition, u_n: jax.Array, n: jax.Array) -> jax.Array:
     """Calls a model with the parts of the condition that it takes."""
     labels = condition.labels if params.class_names else None
-    return params.denoise(u_n, n, labels, *[condition.given] * bool(params.spec.given_shape))
+    return params.denoise(u_n, n, labels, condition.given if params.spec.given_shape else None)
 
 
 def _guided_by_network(params: Params, condition: Condition, guidance: Guidance) -> Denoiser:
@@ -99,7 +107,7 @@ def chosen_guidance(spec: ModelSpec, options: Options, labelled: bool) -> Guidan
     """Returns the guidance asked for, or else the model's own."""
     scale, interval = options.get("guidance"), options.get("guidance_interval")
     guide = options.get("guide")
-    emphasis = _unless_one("emphasis", options.get("emphasis", spec.config.sample.emphasis))
+    emphasis = _unless_one("emphasis", options.get("emphasis", spec.sampling.emphasis))
     if emphasis is not None and spec.spectrum is None:
         raise InputError(
             f"{spell('emphasis')} needs the spectrum of the training images, which this model "
@@ -125,9 +133,7 @@ def _second_call(
         _check_can_guide(spec, "guidance", labelled)
     if interval is not None:
         _check_can_guide(spec, "guidance_interval", labelled)
-    interval = checked_interval(
-        spec.config.sample.guidance_interval if interval is None else interval
-    )
+    interval = checked_interval(spec.sampling.guidance_interval if interval is None else interval)
     return Guidance(chosen, interval) if labelled and chosen is not None else Guidance()
 
 
@@ -135,7 +141,7 @@ def guidance_scale(spec: ModelSpec, guidance: float | None) -> float | None:
     """Returns the classifier-free scale asked for, or else the model's own, or None for 1."""
     if guidance is None:
         can_guide = spec.class_names and can_go_unlabelled(spec)
-        guidance = spec.config.sample.guidance if can_guide else 1
+        guidance = spec.sampling.guidance if can_guide else 1
     scale = _unless_one("guidance", guidance)
     if scale is not None:
         _check_can_guide(spec, "guidance", labelled=True)

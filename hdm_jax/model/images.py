@@ -11,7 +11,7 @@ from hdm_jax.data import image_size, read_mask
 from hdm_jax.data.codec import Codec, File, Images, as_array, named_files
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.errors import InputError, check_integer, spell
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 
 # A side, (height, width), or "own" for a file's own.
 Size = int | tuple[int, int] | str
@@ -51,7 +51,7 @@ def input_images(
     shape, units = shape or spec.image_shape, units or spec.units
     if keeps_own_size(size):
         return _checked(units.read(images, (None, None, shape[2])), shape, exactly=False)
-    factor = round(spec.image_shape[0] / shape[0])
+    factor = math.ceil(spec.image_shape[0] / shape[0])
     height, width = (math.ceil(side / factor) for side in checked_size(size))
     wanted = (height, width, shape[2])
     return _checked(units.read(images, wanted), wanted, exactly=True)
@@ -81,13 +81,22 @@ def given_factor(spec: ModelSpec) -> int | None:
     """Returns how many times smaller a given image is, or None for continuous labels or nothing."""
     if not spec.given_shape or spec.given_shape[:2] == (1, 1):
         return None
-    return spec.image_shape[0] // spec.given_shape[0]
+    return math.ceil(spec.image_shape[0] / spec.given_shape[0])
+
+
+def full_size(spec: ModelSpec, given: Any) -> tuple[int, int]:
+    """Returns the size of the images that a batch of given images stands for."""
+    assert spec.given_shape is not None
+    if given.shape[1:3] == spec.given_shape[:2]:  # Its last row and column may be partial blocks.
+        return spec.image_shape[:2]
+    factor = given_factor(spec) or 1
+    return factor * given.shape[1], factor * given.shape[2]
 
 
 def given_for(spec: ModelSpec, given: Any, count: int, size: tuple[int, ...]) -> Any:
     """Returns a given image for each of `count` images of `size`, in the model's units."""
     factor = given_factor(spec)
-    if factor and (size[0] % factor or size[1] % factor):
+    if factor and size[:2] != spec.image_shape[:2] and (size[0] % factor or size[1] % factor):
         raise InputError(
             f"This model needs sides that {factor} divides; got {size[0]} by {size[1]}."
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.errors import InputError, spell, suggestion
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 
 Labels = int | str | Sequence[int | str] | np.ndarray | jax.Array
 
@@ -53,7 +53,7 @@ def label_each(spec: ModelSpec, labels: Labels | None, count: int) -> Any:
 
 
 def can_go_unlabelled(spec: ModelSpec) -> bool:
-    return not spec.class_names or spec.config.train.label_dropout > 0
+    return not spec.class_names or spec.conditioning.label_dropout > 0
 
 
 def image_count(num: int | None, rows: Any, kind: str) -> int:

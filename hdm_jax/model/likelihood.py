@@ -11,10 +11,10 @@ from hdm_jax.diffusion.arrays import image_keys
 from hdm_jax.diffusion.likelihood import negative_elbo
 from hdm_jax.errors import InputError, check_integer
 from hdm_jax.model.batching import in_batches, joined, typed_key
-from hdm_jax.model.guidance import Guidance, guided_denoiser
+from hdm_jax.model.guidance import Condition, Guidance, guided_denoiser
 from hdm_jax.model.images import Images, given_for, input_images
 from hdm_jax.model.labels import Labels, label_each
-from hdm_jax.model.params import Condition, Params, check_params
+from hdm_jax.model.params import Params, check_params
 
 STEPS = 50
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from hdm_jax.config.degradation import degrades
 from hdm_jax.data.pictures.codec import Pictures, check_range
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.degradation import LUMA, Degradation
@@ -36,8 +35,9 @@ from hdm_jax.model.images import (
 )
 from hdm_jax.model.measurements import Operator, in_model_units, measured_shape
 from hdm_jax.model.options import Options, checked_options
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import new_images
+from hdm_jax.model.spec import ModelSpec
 
 # The error of rounding to 8 bits. Deblurring would amplify it without bound if it were ignored.
 ROUNDING_NOISE = 1 / (255 * math.sqrt(12))
@@ -142,7 +142,7 @@ def restore(
 
 
 def takes_damaged_images(spec: ModelSpec) -> bool:
-    return degrades(spec.config.degrade)
+    return spec.degradation is not None
 
 
 def damaged_images(
@@ -183,7 +183,8 @@ def _restore_as_trained(
 ) -> jax.Array:
     """Passes the images to the model as given images, until they have grown by `scale`."""
     spec, size = params.spec, options.get("size")
-    factor = spec.config.degrade.scale
+    assert spec.degradation is not None
+    factor = spec.degradation.scale
     passes = max(round(math.log(scale, factor)), 1) if factor > 1 else 1
     if scale not in (1, factor**passes):
         powers = f"{factor}, {factor**2} or a higher power of {factor}" if factor > 1 else "1"

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hdm_jax.config.images import CROP
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.samplers import Sampler
 from hdm_jax.errors import InputError, check_integer, spell
@@ -16,6 +15,7 @@ from hdm_jax.model.drawing import FromNoise, Inputs, draw
 from hdm_jax.model.images import (
     Size,
     checked_size,
+    full_size,
     given_factor,
     given_inputs,
     one_for_each,
@@ -120,9 +120,9 @@ def new_images(
         size = noise.shape[1:3]
     given, factor = given_inputs(spec, options.get("given"), size), given_factor(spec)
     if factor and (size is None or isinstance(size, str)):
-        size = (factor * given.shape[1], factor * given.shape[2])
+        size = full_size(spec, given)
     height, width = spec.image_shape[:2] if size is None else checked_size(size)
-    is_whole = not factor and spec.config.data.fit != CROP
+    is_whole = not (factor or spec.on_crops)
     if is_whole and (height, width) != spec.image_shape[:2] and not options.get("tiles"):
         raise InputError(
             f"This model draws whole {spec.units.noun} of {spec.image_shape[0]} by "
@@ -130,7 +130,7 @@ def new_images(
             f"out {spell('size')}, or ask for that with {spell('tiles', True)}."
         )
     # A given image may stand for a few pixels more than were asked for.
-    drawn = (factor * given.shape[1], factor * given.shape[2]) if factor else (height, width)
+    drawn = full_size(spec, given) if factor else (height, width)
     if noise is not None and drawn != (height, width):
         raise InputError(f"These given images need noise of {drawn[0]} by {drawn[1]} pixels.")
 

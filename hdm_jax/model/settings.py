@@ -15,7 +15,7 @@ from hdm_jax.diffusion.samplers.ancestral import VARIANCES
 from hdm_jax.diffusion.spacing import ALL_SPACINGS, sampling_steps, spectral_steps
 from hdm_jax.errors import InputError, check_choice, check_integer, spell
 from hdm_jax.model.options import Options
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 
 
 class Settings(NamedTuple):
@@ -45,7 +45,7 @@ def sampler_settings(spec: ModelSpec, **options: Unpack[Options]) -> Settings:
     sampler, steps, spacing = options.get("sampler"), options.get("steps"), options.get("spacing")
     eta, variance, clip = options.get("eta") or 0.0, options.get("variance"), options.get("clip")
     can_clip = spec.units.correction(True) is clip_pixels
-    stored, N = spec.config.sample, spec.process.num_steps
+    stored, N = spec.sampling, spec.process.num_steps
     checked_interval(stored.guidance_interval)
     sampler = stored.sampler if sampler is None else sampler
     check_choice("variance", stored.variance, VARIANCES)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -15,15 +16,15 @@ from hdm_jax.checkpoints.diffusers import Scheduler, write_pipeline
 from hdm_jax.config import replaced, resolve
 from hdm_jax.config.networks import DTYPES
 from hdm_jax.config.parts import Parts, built
-from hdm_jax.data.codec import Codec
 from hdm_jax.data.fields import Fields
-from hdm_jax.data.pictures.codec import Pictures
 from hdm_jax.diffusion.preconditioning.interface import checked_preconditioning
 from hdm_jax.errors import InputError, check_choice, check_integer, spell
 from hdm_jax.files import local_path
+from hdm_jax.model.building import build_spec
 from hdm_jax.model.finding import locate
 from hdm_jax.model.kernels import suited_to_machine
-from hdm_jax.model.params import ModelSpec, OwnOperator, Params, check_params
+from hdm_jax.model.params import Params, check_params
+from hdm_jax.model.spec import ModelSpec, TrainingData
 from hdm_jax.networks import as_network
 
 FORMATS = ("npz", "diffusers")
@@ -137,20 +138,27 @@ def holds_files(path: Path) -> bool:
     return path.is_file() or any(inner.is_file() for inner in path.rglob("*"))
 
 
-def described(spec: ModelSpec, data_fingerprint: str = "") -> checkpoints.Description:
-    own = spec.own_preconditioning
+def described(spec: ModelSpec) -> checkpoints.Description:
+    record = spec.record
     return checkpoints.Description(
         spec.config.to_dict(),
         spec.class_names,
-        data_fingerprint,
-        spec.spectrum,
-        network=spec.own_network.name if spec.own_network else None,
-        preconditioning=None if own is None else type(own).__name__,
-        operator=spec.own_operator.A if spec.own_operator else None,
-        units=spec.units,
+        *record.trained_on,
+        spectrum=spec.spectrum,
+        network=record.network.name if record.network else None,
+        preconditioning=record.preconditioning and type(record.preconditioning).__name__,
+        operator=record.operator,
+        units=spec.units if isinstance(spec.units, Fields) else None,
         given_shape=spec.given_shape,
-        given_units=spec.given_units,
+        given_units=spec.given_units if isinstance(spec.given_units, Fields) else None,
+        temperature=record.temperature,
     )
+
+
+def measured(stored: checkpoints.Description) -> dict[str, Any]:
+    """Returns what a stored model measured of its data, as arguments of `build_spec`."""
+    names = ("spectrum", "units", "given_shape", "given_units", "temperature")
+    return {name: getattr(stored, name) for name in names}
 
 
 def check_own_preconditioning(path: Path | str, stored: str | None, own: Any) -> None:
@@ -177,7 +185,8 @@ def check_own_network(path: Path, stored: str | None, given: str | None) -> None
         )
     if given and not stored:
         raise InputError(f"{path} has one of the shipped networks. Leave out {spell('network')}.")
-    if stored != given:
+    # A class may have gained attributes since.
+    if not set(re.findall(r"[^(), ]+", stored or "")) <= set(re.findall(r"[^(), ]+", given or "")):
         warnings.warn(f"{path} was trained with {stored}, and is given {given}.", stacklevel=2)
 
 
@@ -189,23 +198,15 @@ def _spec(
     check_own_network(path, stored.network, network.name if network else None)
     preconditioning = checked_preconditioning(built(parts.preconditioning, config))
     check_own_preconditioning(path, stored.preconditioning, preconditioning)
-    return ModelSpec(
+    return build_spec(
         config,
         stored.class_names,
-        stored.spectrum,
-        network,
-        own_operator=None if stored.operator is None else OwnOperator(stored.operator),
-        own_preconditioning=preconditioning,
-        units=with_reading(stored.units, config),
-        given_shape=stored.given_shape,
-        given_units=with_reading(stored.given_units, config),
+        network=network,
+        operator=stored.operator,
+        preconditioning=preconditioning,
+        trained_on=TrainingData(stored.data_fingerprint, stored.image_count),
+        **measured(stored),
     )
-
-
-def with_reading(units: Codec, config: Any) -> Codec:
-    if isinstance(units, Fields):
-        return units
-    return Pictures(config.data.value_range, config.data.colour_profiles)
 
 
 def _load_run(workdir: Path, make_spec: SpecMaker, step: int | None) -> Params:

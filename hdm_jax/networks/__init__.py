@@ -14,7 +14,15 @@ from hdm_jax.networks.interface import CALL, LinenNetwork, Weights
 from hdm_jax.networks.transformer import Transformer
 from hdm_jax.networks.unet import UNet
 
-__all__ = ["NETWORKS", "Network", "Transformer", "UNet", "as_network", "shipped_network"]
+__all__ = [
+    "NETWORKS",
+    "Network",
+    "Transformer",
+    "UNet",
+    "as_network",
+    "shipped_network",
+    "with_remat",
+]
 
 NETWORKS: dict[str, type[UNet | Transformer]] = {"unet": UNet, "transformer": Transformer}
 
@@ -50,6 +58,12 @@ def shipped_network(kind: str, fields: Mapping[str, Any]) -> UNet | Transformer:
     """
     known = {field.name for field in dataclasses.fields(NETWORKS[kind])} & fields.keys()
     return NETWORKS[kind](**{name: fields[name] for name in known if fields[name] != AUTO})
+
+
+def with_remat(network: Network, remat: bool) -> Network:
+    """Returns a shipped network that does or does not recompute its activations."""
+    is_shipped = isinstance(network.module, tuple(NETWORKS.values()))
+    return LinenNetwork(network.module.clone(remat=remat)) if is_shipped else network
 
 
 def as_network(module: Any) -> Network:

@@ -11,15 +11,6 @@ from hdm_jax.errors import InputError, spell
 
 Weights = dict[str, Any]
 CALL = "(x, n, labels=None, train=False)"
-_ADDED = "hdm_jax_added"
-
-
-def added_field(default: Any) -> Any:
-    """Declares an attribute that stays out of the network's name while it has its default.
-
-    A run stores that name, so it must not change when a released network gains an attribute.
-    """
-    return dataclasses.field(default=default, metadata={_ADDED: True})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +41,7 @@ class LinenNetwork:
     def name(self) -> str:
         """The class and its plain attributes, for people to read. It is never evaluated."""
         fields = [f for f in dataclasses.fields(self.module) if f.name not in ("parent", "name")]
-        values = {
-            f.name: getattr(self.module, f.name)
-            for f in fields
-            if not (_ADDED in f.metadata and getattr(self.module, f.name) == f.default)
-        }
+        values = {field.name: getattr(self.module, field.name) for field in fields}
         shown = (f"{name}={text}" for name, value in values.items() if (text := _shown(value)))
         return f"{type(self.module).__name__}({', '.join(shown)})"
 

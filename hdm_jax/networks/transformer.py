@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from hdm_jax.networks.interface import added_field
 from hdm_jax.networks.layers import Dense, attend, embed_context, sinusoids, zeros
 from hdm_jax.networks.patches import from_patches, to_patches
 
@@ -44,7 +43,7 @@ class Transformer(nn.Module):
     dtype: str = "float32"
     remat: bool = False
     cudnn_attention: bool = False
-    out_channels: int | None = added_field(None)
+    out_channels: int | None = None
 
     @nn.compact
     def __call__(

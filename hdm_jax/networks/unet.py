@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from hdm_jax.networks.convolutions import Conv
-from hdm_jax.networks.interface import added_field
 from hdm_jax.networks.layers import (
     AttentionBlock,
     ResidualBlock,
@@ -62,9 +61,9 @@ class UNet(nn.Module):
     norm_epsilon: float = EPSILON
     downsample_padding: int = 0
     frequency_shift: int = 1
-    out_channels: int | None = added_field(None)
-    periodic: Periodic = added_field(NOT_PERIODIC)
-    local: bool = added_field(False)
+    out_channels: int | None = None
+    periodic: Periodic = NOT_PERIODIC
+    local: bool = False
 
     @nn.compact
     def __call__(

@@ -1,6 +1,5 @@
 """Giving a trained model a spectrum or other heat, with no training."""
 
-import dataclasses
 import warnings
 from typing import Any
 
@@ -13,6 +12,7 @@ from hdm_jax.diffusion.bases import Boundary
 from hdm_jax.diffusion.operator import DiffusionNumber
 from hdm_jax.diffusion.preconditioning import MEASURED
 from hdm_jax.errors import InputError, known_as, spell
+from hdm_jax.model.building import rebuilt
 from hdm_jax.model.drawing import own_spectrum
 from hdm_jax.model.params import Params, check_params
 from hdm_jax.training.statistics import data_spectrum
@@ -56,7 +56,7 @@ def with_heat(
     """
     check_params(params)
     spec, heat = params.spec, params.config.heat
-    if spec.own_operator or heat.random_basis:
+    if spec.record.operator or heat.random_basis:
         raise InputError(
             "with_heat needs a model of the heat equation or of none, not another operator."
         )
@@ -65,15 +65,14 @@ def with_heat(
     config = replaced(params.config, {f"heat.{k}": v for k, v in asked.items() if v is not None})
     config = replaced(config, {"diffusion.trained_heat": trained_heat(params.config, config)})
     with known_as({f"heat.{name}": name for name in HEAT_FIELDS}):
-        heated = dataclasses.replace(spec, config=config)
-        _ = heated.process  # Building it checks the settings.
+        heated = rebuilt(spec, config=config)
     if heated.periodic != spec.periodic:
         raise InputError(
             f"{spell('boundary')} cannot change which axes are periodic, since the network's "
             f"padding follows them. The model's is {heat.boundary!r}."
         )
     spectrum = with_spectrum(params, data).spec.spectrum
-    return Params(params.weights, dataclasses.replace(heated, spectrum=spectrum))
+    return Params(params.weights, rebuilt(heated, spectrum=spectrum))
 
 
 def with_spectrum(params: Params, data: Any = None) -> Params:
@@ -106,7 +105,7 @@ def with_spectrum(params: Params, data: Any = None) -> Params:
     else:
         with known_as({"data.source": "data"}):
             spectrum = data_spectrum(spec, open_dataset(data, spec.image_shape, labels_from="none"))
-    return Params(params.weights, dataclasses.replace(spec, spectrum=spectrum))
+    return Params(params.weights, rebuilt(spec, spectrum=spectrum))
 
 
 def trained_heat(base: FrozenConfigDict, new: FrozenConfigDict) -> tuple[Any, ...] | None:

@@ -9,6 +9,8 @@ import jax
 from ml_collections import FrozenConfigDict
 
 from hdm_jax.config import flatten, replaced
+from hdm_jax.config.degradation import BOX, MIXED
+from hdm_jax.config.images import DATA_DEFAULTS
 from hdm_jax.config.validation import auto_fields
 from hdm_jax.data import Survey
 from hdm_jax.progress import note
@@ -44,6 +46,12 @@ def fill_auto_fields(
     side, channels, count = _choose_data(choose, found, is_cpu, values["data.standardise"])
     _choose_network(choose, side, channels, count, is_cpu)
     _choose_augmentation(choose, channels, count)
+    choose(
+        "degrade.filter",
+        MIXED
+        if values["degrade.scale"] > 1 and channels in (1, 3) and not values["data.standardise"]
+        else BOX,
+    )
     _choose_training(choose, count, values["data.held_out"], is_cpu)
     choices = {name: values[name] for name in waiting}
     config = replaced(config, choices)
@@ -64,6 +72,7 @@ def _choose_data(
     size = choose("data.image_size", found.size if fits else max(min(*found.size, largest), 2))
     channels = choose("data.channels", found.channels)
     held_out = choose("data.held_out", min(found.count // 10, 500) if found.count >= 40 else 0)
+    choose("data.hold_out", DATA_DEFAULTS["hold_out"])
     classes = len(found.class_names)
     choose("model.conditional", classes > 1 and found.count >= SMALLEST_CLASS * classes)
     side = size if isinstance(size, int) else math.sqrt(math.prod(size))

@@ -1,8 +1,84 @@
-"""How two configs differ, in lines for a message."""
+"""What may change when a run is resumed, and how two configs differ."""
+
+import logging
+from pathlib import Path
 
 from ml_collections import FrozenConfigDict
 
-from hdm_jax.config import changed_fields, flatten, image_shape
+from hdm_jax.checkpoints import Description
+from hdm_jax.config import changed_fields, flatten, image_shape, resolve
+from hdm_jax.config.images import READING_FIELDS
+from hdm_jax.config.networks import EXECUTION
+from hdm_jax.config.parts import IN_MEMORY
+from hdm_jax.data import Dataset
+from hdm_jax.errors import InputError, spell
+from hdm_jax.model.spec import TrainingData
+from hdm_jax.model.storage import check_own_network
+from hdm_jax.progress import note
+
+logger = logging.getLogger(__name__)
+
+_FIXED = (
+    *("seed", "heat.", "diffusion.", "degrade.", "model.", "train.optimiser"),
+    *("data.image_size", "data.channels"),
+)
+# These choose the images. The data's fingerprint covers what they do, where there is one.
+_SELECTION = tuple(f"data.{name}" for name in READING_FIELDS)
+_PLACES = ("data.source", "data.given", "data.tfds_dir", "data.manual_dir")
+# These say how a run is computed and watched, and leave no mark on its model.
+_HARMLESS = (
+    *EXECUTION,
+    *_SELECTION,
+    *("data.source", "train.init_from", "train.steps", "custom."),
+    *("train.accumulate", "train.device_batch", "train.shard_weights", "train.keep_checkpoints"),
+    *("train.log_every", "train.checkpoint_every", "train.sample_every", "train.grid_images"),
+    *("train.validate_every", "train.validation_images"),
+)
+
+
+def check_same_run(
+    workdir: Path, stored: Description, wanted: Description, dataset: Dataset, is_finished: bool
+) -> None:
+    """Refuses to resume a run with other data, or with settings that could not take effect."""
+    check_own_network(workdir, stored.network, wanted.network)
+    changes = changed_settings(resolve(stored.config), resolve(wanted.config))
+    refused = [
+        line for name, line in changes.items() if name.startswith(_FIXED) and name not in EXECUTION
+    ]
+    advice = f"Put them back to resume it, or choose another {spell('workdir')}."
+    if other_data := _other_data(stored, dataset, changes):
+        refused += other_data
+        advice += (
+            " To go on with the new images, fine-tune its model there, with "
+            f"{spell('train.init_from', str(workdir))}."
+        )
+    if refused:
+        raise InputError(f"{workdir} holds a run with other settings:{listed(refused)}\n{advice}")
+    idle = [line for name, line in changes.items() if not name.startswith(_HARMLESS)]
+    if is_finished and idle:
+        raise InputError(
+            f"The run in {workdir} has finished, so these settings would have no effect:"
+            f"{listed(idle)}\nRaise {spell('train.steps')} to train on with them, or choose "
+            f"another {spell('workdir')}."
+        )
+    if changes:
+        note(logger, f"Changed since the checkpoint:{listed(list(changes.values()))}")
+
+
+def _other_data(stored: Description, dataset: Dataset, changes: dict[str, str]) -> list[str]:
+    """Returns a line for each sign that a run's training set is not what it was."""
+    difference = TrainingData(stored.data_fingerprint, stored.image_count).difference(dataset)
+    if stored.class_names and stored.class_names != dataset.class_names:
+        difference = difference or "it has other classes than before"
+    if not difference:
+        # Without a fingerprint, only the settings can show that other images were chosen.
+        unchecked = () if stored.data_fingerprint else set(_SELECTION) - set(_PLACES)
+        return [line for name, line in changes.items() if name in unchecked]
+    lines = [line for name, line in changes.items() if name in (*_PLACES, *_SELECTION)]
+    lines.append(f"data.source: {difference}")
+    if stored.config["data"]["source"] == IN_MEMORY:
+        lines.append(f"Its images were given as {spell('data')}.")
+    return lines
 
 
 def changed_settings(old: FrozenConfigDict, new: FrozenConfigDict) -> dict[str, str]:

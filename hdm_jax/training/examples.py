@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hdm_jax.config.degradation import degrades
+from hdm_jax.config.degradation import MIXED
 from hdm_jax.config.images import CROP
 from hdm_jax.data import Dataset
 from hdm_jax.data.dataset import reader_threads
 from hdm_jax.diffusion.arrays import image_keys
-from hdm_jax.diffusion.degradation import Degradation
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.training.augmentation import random_crop
 from hdm_jax.training.jpeg import random_jpeg
 
 # "image" and any "given", in [-1, 1] or for fields in their own units, and "label".
 Batch = dict[str, Any]
+
+# How often each filter shrinks an image, where they are mixed. "box" takes the means of blocks.
+FILTER_SHARES = {"box": 0.4, "cubic": 0.4, "lanczos3": 0.12, "linear": 0.08}
 
 
 class Example(NamedTuple):
@@ -36,7 +38,7 @@ def model_example(spec: ModelSpec, row: Batch, key: jax.Array, crop: float = 1.0
     u0 = random_crop(crop_key, spec.units.from_batch(row["image"]), crop)
     if (known := spec.units.known(u0)) is not None:
         u0 = jnp.where(known, u0, spec.spectrum.mean if spec.spectrum else 0)
-    if degrades(spec.config.degrade):
+    if spec.degradation:
         return Example(u0, _degraded(spec, u0, known, jax.random.fold_in(key, 2)), known)
     if not spec.given_shape:
         return Example(u0, None, known)
@@ -79,9 +81,20 @@ def spread_batch(dataset: Dataset, most: int) -> Batch:
 
 
 def _degraded(spec: ModelSpec, u0: jax.Array, known: jax.Array | None, key: jax.Array) -> jax.Array:
-    degrade, (noise_key, jpeg_key) = spec.config.degrade, jax.random.split(key)
-    given = Degradation(degrade.blur, degrade.scale, degrade.grey).apply(u0[None], known)[0]
-    if degrade.noise:
-        given += degrade.noise / spec.units.scale * jax.random.normal(noise_key, given.shape)
-    given = given.clip(-1, 1) if known is None else given
-    return random_jpeg(jpeg_key, given, degrade.jpeg) if degrade.jpeg else given
+    """Damages an image in the data's own units, with which the model's need not be linear."""
+    damage, (noise_key, jpeg_key) = spec.degradation, jax.random.split(key)
+    assert damage is not None
+    image = spec.units.from_model(u0, exact=True)[None]
+    given = damage.apply(image, known)[0]
+    if damage.filter == MIXED:
+        whole = damage._replace(scale=1).apply(image)[0]
+        others = [jax.image.resize(whole, given.shape, name) for name in list(FILTER_SHARES)[1:]]
+        shares, filter_key = np.array(list(FILTER_SHARES.values())), jax.random.fold_in(key, 3)
+        given = jax.random.choice(filter_key, jnp.stack([given, *others]), p=shares)
+    if damage.noise:
+        given += damage.noise * jax.random.normal(noise_key, given.shape)
+    given = spec.units.to_model(given)
+    if known is not None:  # A block with no known cell is average.
+        return jnp.where(damage.apply(known[None].astype(u0.dtype))[0] > 0, given, 0)
+    given = given.clip(-1, 1)
+    return random_jpeg(jpeg_key, given, damage.jpeg) if damage.jpeg else given

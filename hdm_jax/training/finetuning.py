@@ -19,7 +19,7 @@ from hdm_jax.config.networks import EXECUTION
 from hdm_jax.config.validation import complete
 from hdm_jax.errors import InputError, known_as
 from hdm_jax.model.finding import describe
-from hdm_jax.model.params import ModelSpec, Weights
+from hdm_jax.model.spec import ModelSpec, Weights
 from hdm_jax.model.storage import load
 from hdm_jax.progress import note
 from hdm_jax.training.adapting import trained_heat
@@ -87,12 +87,12 @@ def heat_to_adapt(config: FrozenConfigDict) -> tuple[Any, ...] | None:
 
 def weights_to_tune(spec: ModelSpec) -> Weights:
     """Returns the weights of `train.init_from`, with a label embedding for this run's classes."""
-    source, own = spec.config.train.init_from, spec.own_network
+    source, own = spec.config.train.init_from, spec.record.network
     model = spec.config.model
     base = load(
         source,
         network=own.module if own else None,
-        preconditioning=spec.own_preconditioning,
+        preconditioning=spec.record.preconditioning,
         dtype=model.dtype,
         cudnn_attention=False,
     )

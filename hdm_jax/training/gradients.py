@@ -12,7 +12,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 
 from hdm_jax.devices import AXIS, by_longest_axis
-from hdm_jax.model.params import Weights
+from hdm_jax.model.spec import Weights
 
 # (weights, one example of a batch) → its loss
 Loss = Callable[[Weights, Any], jax.Array]

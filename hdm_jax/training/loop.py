@@ -25,8 +25,8 @@ from hdm_jax.training.optimisers import decay_start
 from hdm_jax.training.previews import Previews
 from hdm_jax.training.setup import Run
 from hdm_jax.training.starting import Start, find_start, stored_trees
-from hdm_jax.training.state import TrainState, split_variant, state_layout
-from hdm_jax.training.step import compile_step
+from hdm_jax.training.state import TrainState, state_layout
+from hdm_jax.training.step import CompiledStep
 from hdm_jax.training.validation import FILTER, HELD_OUT
 
 logger = logging.getLogger(__name__)
@@ -73,17 +73,17 @@ class _Loop:
         """Restores or makes the state, and leaves all that it opens for `resources` to close."""
         spec, config, settings = run.spec, run.spec.config, run.spec.config.train
         self.spec, self.settings, self.workdir, self.callbacks = spec, settings, workdir, callbacks
-        description = described(spec, run.dataset.fingerprint)
+        description = described(spec)
         self.mesh, self.layout = mesh, state_layout(spec, mesh, run.optimiser)
         start = find_start(workdir, self.layout, description, run.dataset)
-        self.state, layout = split_variant(start.state, mesh), split_variant(self.layout, mesh)
+        self.state, layout = start.state, self.layout
         self.step = self.saved_step = step = int(self.state.step)
         self.is_finished = step >= settings.steps
 
         plan = None if self.is_finished else plan_step(layout, mesh)
         if plan:
             note(logger, "The first step waits for the compiler.")
-        self.update = compile_step(layout, mesh, plan)
+        self.update = CompiledStep(layout, mesh, plan)
         self.previews = Previews(run, plan_previews(spec, layout, mesh))
 
         def opened(resource: Any) -> Any:
@@ -149,7 +149,7 @@ class _Loop:
         batch = next(self.batches)
 
         def measure(state: TrainState) -> dict[str, float]:
-            return jax.device_get(self.update(split_variant(state, self.mesh), batch)[1]).compute()
+            return jax.device_get(self.update(state, batch)[1]).compute()
 
         return set_aside_diverged(self.workdir, self.layout, measure)
 

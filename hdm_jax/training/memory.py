@@ -16,18 +16,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hdm_jax import devices
-from hdm_jax.config.degradation import degrades
 from hdm_jax.config.validation import AUTO
 from hdm_jax.errors import InputError, spell
 from hdm_jax.model.batching import ACCELERATOR_PIXELS
 from hdm_jax.model.kernels import lacks_bfloat16
-from hdm_jax.model.params import ModelSpec, Params, Weights
+from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample
+from hdm_jax.model.spec import ModelSpec, Weights
 from hdm_jax.progress import note
 from hdm_jax.training import plans
 from hdm_jax.training.plans import Microbatches, Plan
 from hdm_jax.training.state import TrainState
-from hdm_jax.training.step import compile_step
+from hdm_jax.training.step import CompiledStep
 
 logger = logging.getLogger(__name__)
 
@@ -137,7 +137,7 @@ def analysis(layout: TrainState, mesh: Mesh, plan: Plan) -> Any:
 
 def compiled_step(layout: TrainState, mesh: Mesh, plan: Plan) -> jax.stages.Compiled:
     """Compiles a step without running it. JAX keeps it, so the first step does not wait again."""
-    return compile_step(layout, mesh, plan).lower(layout, batch_layout(layout.spec, mesh)).compile()
+    return CompiledStep(layout, mesh, plan).lower(layout, batch_layout(layout.spec, mesh)).compile()
 
 
 def compiled_sampler(spec: ModelSpec, mesh: Mesh, size: int) -> jax.stages.Compiled:
@@ -157,7 +157,7 @@ def batch_layout(spec: ModelSpec, mesh: Mesh) -> dict[str, jax.ShapeDtypeStruct]
     size = spec.config.train.batch_size
     rows = functools.partial(jax.ShapeDtypeStruct, sharding=devices.by_batch(mesh))
     batch = {"image": rows((size, *spec.image_shape), np.float32), "label": rows((size,), np.int32)}
-    if spec.given_shape and not degrades(spec.config.degrade):
+    if spec.given_shape and not spec.degradation:
         batch["given"] = rows((size, *spec.given_shape), np.float32)
     return batch
 
@@ -209,7 +209,7 @@ def _peak_memory(analyse: Callable[[], Any]) -> float:
 def _candidates(spec: ModelSpec, mesh: Mesh, split: Microbatches) -> list[Plan]:
     """Lists the ways to compute one pass that the config allows, the fastest first."""
     remat = spec.config.model.remat
-    remats = (False, True) if remat == AUTO and not spec.own_network else (remat is True,)
+    remats = (False, True) if remat == AUTO and not spec.record.network else (remat is True,)
     may_stay = spec.config.train.shard_weights and mesh.size > 1 and split.sizes[0] < split.share
     return [Plan(1, each, stays) for each in remats for stays in (False, True)[: 1 + may_stay]]
 
@@ -254,7 +254,7 @@ def _describe(plan: Plan, share: int) -> str:
 
 def _untried_savings(spec: ModelSpec, size: int, remat: bool) -> list[str]:
     """Lists the settings that would shrink the activations here, and that have not been tried."""
-    is_ours, is_wide = not spec.own_network, spec.config.model.dtype == "float32"
+    is_ours, is_wide = not spec.record.network, spec.config.model.dtype == "float32"
     helps = {
         spell("train.device_batch", AUTO): size > 1,
         spell("model.remat", True): is_ours and not remat,
@@ -269,5 +269,5 @@ def _advice(spec: ModelSpec, mesh: Mesh, settings: list[str]) -> str:
         settings = [*settings, spell("train.shard_weights", True)]
     if jax.default_backend() == "gpu" and not any(map(os.environ.get, POOL_VARIABLES)):
         settings = [*settings, f"{POOL_VARIABLES[0]}=0.95 in the environment"]
-    smaller = "a smaller network" if spec.own_network else f"a lower {spell('model.channels')}"
+    smaller = "a smaller network" if spec.record.network else f"a lower {spell('model.channels')}"
     return f"Use {', or '.join([*settings, 'a larger device', smaller])}."

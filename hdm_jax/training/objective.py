@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from hdm_jax.diffusion.levels import LEVELS, Levels, Place
 from hdm_jax.diffusion.losses import LOSSES, only_where
 from hdm_jax.diffusion.process import diffuse
-from hdm_jax.model.params import ModelSpec, Weights
+from hdm_jax.model.spec import ModelSpec, Weights
 from hdm_jax.training.examples import Batch, model_example
 
 
 def image_loss(
     spec: ModelSpec, weights: Weights, example: Batch, key: jax.Array, place: Place | None = None
 ) -> jax.Array:
-    process, train = spec.process, spec.config.train
+    process, train = spec.process, spec.optimisation
     n_key, noise_key, label_key, dropout_key = jax.random.split(key, 4)
     converted = model_example(spec, example, noise_key, train.crop)
     u0, given, known = jax.tree.map(lambda image: image[None], converted)
@@ -21,15 +21,16 @@ def image_loss(
     noise = jax.random.normal(noise_key, u0.shape)
     label = None
     if spec.class_names:
-        hidden = jax.random.bernoulli(label_key, train.label_dropout, (1,))
+        hidden = jax.random.bernoulli(label_key, spec.conditioning.label_dropout, (1,))
         label = jnp.where(hidden, len(spec.class_names), example["label"])
 
     noise_hat = spec.denoise(weights, diffuse(process, u0, n, noise), n, label, dropout_key, given)
+    assert spec.preconditioning is not None
     # The simple loss is the plain error in whatever the network predicts.
     losses = LOSSES | {"simple": spec.preconditioning.loss}
     return losses[train.loss](process, n, noise, only_where(known, process, noise, noise_hat))[0]
 
 
 def noise_levels(spec: ModelSpec) -> Levels:
-    train = spec.config.train
-    return LEVELS[train.noise_levels](spec.variant.noise_mean, train.noise_spread)
+    train = spec.optimisation
+    return LEVELS[train.noise_levels](spec.noise_mean, train.noise_spread)

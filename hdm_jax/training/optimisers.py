@@ -9,21 +9,18 @@ import optax
 from jax.sharding import Mesh
 from ml_collections import FrozenConfigDict
 
+from hdm_jax.model.spec import Optimisation
 from hdm_jax.training.muon import muon
 
 
-def make_optimiser(
-    train: FrozenConfigDict, mesh: Mesh | None = None
-) -> optax.GradientTransformation:
-    """Builds the optimiser of a config's `train` section, for weights sharded on `mesh`."""
-    # Without a decay, the length of the run is not compiled in.
-    decay = (decay_start(train), train.steps) if train.final_decay else (0, 0)
-    rate = learning_rate(train.learning_rate, train.warmup_steps, *decay)
+def make_optimiser(train: Optimisation, mesh: Mesh | None = None) -> optax.GradientTransformation:
+    """Builds the optimiser of a model, for weights sharded on `mesh`."""
+    rate = learning_rate(train.learning_rate, train.warmup_steps, decay_start(train), train.steps)
     update = OPTIMISERS[train.optimiser](rate, train.beta2, train.weight_decay, mesh)
     return optax.chain(optax.clip_by_global_norm(train.clip_norm), update)
 
 
-def decay_start(train: FrozenConfigDict) -> int:
+def decay_start(train: Optimisation | FrozenConfigDict) -> int:
     """Returns how many steps are taken before the learning rate starts to fall."""
     return train.steps - round(train.final_decay * train.steps)
 

@@ -1,8 +1,6 @@
 """How one launch computes a step. Every plan gives the same update, so none is ever stored."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 from ml_collections import FrozenConfigDict
 
@@ -72,18 +70,6 @@ def usual_plan(config: FrozenConfigDict, device_count: int) -> Plan:
 def fit_to_devices(config: FrozenConfigDict, device_count: int) -> FrozenConfigDict:
     """Raises `train.accumulate` until each device keeps to `train.device_batch`."""
     return replaced(config, {"train.accumulate": usual_plan(config, device_count).passes})
-
-
-def keep_accumulation(config: FrozenConfigDict, stored: Mapping[str, Any]) -> FrozenConfigDict:
-    """Turns `train.fast_accumulation` off for a run that began without it, unless it is asked for.
-
-    It rounds differently, so such a run would not resume to the bit. `stored` is the run's config.
-    """
-    began_without = stored["train"].get("fast_accumulation", False) is False
-    accumulates = usual_plan(config, 1).passes > 1
-    if began_without and accumulates and config.train.fast_accumulation is None:
-        return replaced(config, {"train.fast_accumulation": False})
-    return config
 
 
 def largest_up_to(sizes: list[int], limit: float) -> int:

@@ -10,8 +10,9 @@ import numpy as np
 from PIL import Image
 
 from hdm_jax.data import Dataset
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import Params
 from hdm_jax.model.sampling import sample
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.training.examples import fixed_examples, spread_batch
 from hdm_jax.training.setup import Run
 from hdm_jax.training.validation import Validator

@@ -1,7 +1,6 @@
 """From a config to a checked model and its data, before anything is compiled or written."""
 
 import contextlib
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -19,19 +18,19 @@ from hdm_jax.data import Dataset, Survey, open_dataset, survey
 from hdm_jax.diffusion.levels import LEVELS
 from hdm_jax.diffusion.losses import LOSSES
 from hdm_jax.diffusion.operator import HeatOperator
-from hdm_jax.diffusion.preconditioning import MEASURED, PRECONDITIONINGS
 from hdm_jax.diffusion.preconditioning.interface import checked_preconditioning
 from hdm_jax.errors import InputError, check_choice, check_number, known_as, spell
+from hdm_jax.model.building import build_spec, rebuilt
 from hdm_jax.model.kernels import choose_kernels, suited_to_machine
-from hdm_jax.model.params import ModelSpec, OwnOperator
 from hdm_jax.model.settings import sampler_settings
-from hdm_jax.model.storage import check_own_preconditioning, with_reading
+from hdm_jax.model.spec import ModelSpec, Record, TrainingData
+from hdm_jax.model.storage import check_own_preconditioning, measured
 from hdm_jax.networks import as_network
 from hdm_jax.training.auto import fill_auto_fields
 from hdm_jax.training.finetuning import heat_to_adapt
 from hdm_jax.training.optimisers import OPTIMISERS
-from hdm_jax.training.plans import fit_to_devices, keep_accumulation
-from hdm_jax.training.statistics import data_spectrum, with_data_units
+from hdm_jax.training.plans import fit_to_devices
+from hdm_jax.training.statistics import data_spectrum, data_units
 
 
 class Run(NamedTuple):
@@ -46,9 +45,7 @@ class Run(NamedTuple):
 def prepare(config: Mapping[str, Any] | ConfigDict) -> tuple[ModelSpec, Dataset]:
     """Returns the model and the data of a config, for a loop of your own."""
     spec, dataset, *_ = prepare_run(config, given_parts(config))
-    return dataclasses.replace(
-        spec, config=fit_to_devices(spec.config, jax.device_count())
-    ), dataset
+    return rebuilt(spec, config=fit_to_devices(spec.config, jax.device_count())), dataset
 
 
 def prepare_run(
@@ -56,15 +53,15 @@ def prepare_run(
 ) -> Run:
     """Builds the model and opens the data. What a `stored` run chose or measured is kept."""
     config, data = run_config(config, parts, resolve(stored.config) if stored else None)
-    config = suited_to_machine(keep_accumulation(config, stored.config) if stored else config)
+    config = suited_to_machine(config)
     preconditioning = checked_preconditioning(built(parts.preconditioning, config))
     if stored:
         check_own_preconditioning("This run", stored.preconditioning, preconditioning)
-    spec = ModelSpec(
+    spec = build_spec(
         config,
-        own_network=None if parts.network is None else as_network(built(parts.network, config)),
-        own_operator=_checked_operator(built(parts.operator, config), config, stored),
-        own_preconditioning=preconditioning,
+        network=None if parts.network is None else as_network(built(parts.network, config)),
+        operator=_checked_operator(built(parts.operator, config), config, stored),
+        preconditioning=preconditioning,
     )
     optimiser = _checked_optimiser(built(parts.optimiser, config))
     _check_settings(spec, optimiser is not None)
@@ -72,43 +69,38 @@ def prepare_run(
     given = built(parts.given, config)
     dataset = open_data(config, data, given=given)
     held_out = open_data(config, data, "held_out", given) if config.train.validate_every else None
-    if config.model.conditional:
-        # Other data than a stored run's is refused later, which is then the real cause.
-        if not (dataset.class_names or (stored and stored.class_names)):
-            how = "Put each class in a subfolder" if is_path(data) else "Give (images, labels)"
-            raise InputError(
-                f"model.conditional needs labels, and data.source={config.data.source} has none. "
-                f"{how}, or set {spell('model.conditional', False)}."
-            )
-        spec = dataclasses.replace(spec, class_names=dataset.class_names)
-    spec = _with_statistics(spec, dataset, stored)
-    if spec.own_network:
+    # Other data than a stored run's is refused later, which is then the real cause.
+    if config.model.conditional and not (dataset.class_names or (stored and stored.class_names)):
+        how = "Put each class in a subfolder" if is_path(data) else "Give (images, labels)"
+        raise InputError(
+            f"model.conditional needs labels, and data.source={config.data.source} has none. "
+            f"{how}, or set {spell('model.conditional', False)}."
+        )
+    spec = _fitted_to_data(spec, dataset, stored)
+    if spec.record.network:
         _try_network(spec)
     return Run(spec, dataset, held_out, optimiser)
 
 
-def _with_statistics(spec: ModelSpec, dataset: Dataset, stored: Description | None) -> ModelSpec:
-    """Adds the data's units, and its spectrum if anything will use it."""
-    if stored and _shape(stored) == dataset.shape:
-        kept = ("spectrum", "units", "given_shape", "given_units")
-        spec = dataclasses.replace(spec, **{name: getattr(stored, name) for name in kept})
-    else:
-        spec = with_data_units(spec, dataset)
+def _fitted_to_data(spec: ModelSpec, dataset: Dataset, stored: Description | None) -> ModelSpec:
+    """Adds the data's classes and units, and its spectrum if anything will use it."""
     config = spec.config
-    spec = dataclasses.replace(
+    is_measured = stored and _shape(stored) == dataset.shape
+    spec = rebuilt(
         spec,
-        units=with_reading(spec.units, config),
-        given_units=with_reading(spec.given_units, config),
+        class_names=dataset.class_names if config.model.conditional else (),
+        trained_on=TrainingData(dataset.fingerprint, len(dataset)),
+        **(measured(stored) if stored and is_measured else data_units(config, dataset)),
     )
     users = (
-        config.diffusion.preconditioning in MEASURED or config.diffusion.trained_heat,
+        spec.preconditioning is None,
         config.train.validate_every or config.sample.emphasis != 1,
         sampler_settings(spec).needs_spectrum,
         spec.given_shape or config.data.standardise,
     )
     if spec.spectrum or not any(users):
         return spec
-    return dataclasses.replace(spec, spectrum=data_spectrum(spec, dataset))
+    return rebuilt(spec, spectrum=data_spectrum(spec, dataset))
 
 
 def run_config(
@@ -138,6 +130,7 @@ def run_config(
 
     def whole_set() -> Survey:
         fields: dict[str, Any] = source_fields(config.data) | {"source": data, "held_out": 0}
+        del fields["hold_out"]
         fields |= {"given": parts.given} if is_path(parts.given) else {}
         with _data_named(data):
             return survey(**fields)
@@ -168,11 +161,6 @@ def _shape(stored: Description) -> tuple[int, int, int]:
 
 def _check_settings(spec: ModelSpec, has_own_optimiser: bool) -> None:
     config, train = spec.config, spec.config.train
-    _ = spec.process, spec.functions  # Building them checks their settings.
-    if spec.own_preconditioning is None:
-        check_choice(
-            "diffusion.preconditioning", config.diffusion.preconditioning, PRECONDITIONINGS
-        )
     check_choice("train.loss", train.loss, LOSSES)
     check_choice("train.noise_levels", train.noise_levels, LEVELS)
     if not has_own_optimiser:
@@ -186,23 +174,23 @@ def _check_settings(spec: ModelSpec, has_own_optimiser: bool) -> None:
 
 def _checked_operator(
     A: Any, config: FrozenConfigDict, stored: Description | None
-) -> OwnOperator | None:
+) -> HeatOperator | None:
     """Returns the user's operator. A stored run has its own, which it keeps."""
-    kept = stored and stored.operator and OwnOperator(stored.operator)
+    kept = stored.operator if stored else None
     if A is None:
-        return kept or None
+        return kept
     size = image_shape(config)[:2]
     if not (isinstance(A, HeatOperator) and A.shape == size):
         found = f"one for {A.shape}" if isinstance(A, HeatOperator) else f"a {type(A).__name__}"
         raise InputError(
             f"{spell('operator')} must be a HeatOperator for images of {size}; got {found}."
         )
-    own = OwnOperator(jax.tree.map(np.asarray, A))
-    if not np.isfinite(own.A.log_eigenvalues).all():
+    own = jax.tree.map(np.asarray, A)
+    if not np.isfinite(own.log_eigenvalues).all():
         raise InputError(
             f"{spell('operator')} must have finite log_eigenvalues, and so positive eigenvalues."
         )
-    if stored and own != kept:
+    if stored and Record(config, operator=own) != Record(config, operator=kept):
         raise InputError(
             f"This run began with another operator. Leave out {spell('operator')} to resume it, or "
             f"choose another {spell('workdir')}."
@@ -221,7 +209,7 @@ def _checked_optimiser(optimiser: Any) -> optax.GradientTransformation | None:
 
 def _try_network(spec: ModelSpec) -> None:
     """Makes one call, so that a fault shows before the work folder is made."""
-    name = f"{spell('network')} {spec.functions.name}"
+    name = f"{spell('network')} {spec.network.name}"
     if not spec.num_weights:
         raise InputError(f"{name} has no parameters to train.")
 

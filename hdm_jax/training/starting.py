@@ -11,27 +11,16 @@ import jax
 from hdm_jax import checkpoints, devices
 from hdm_jax.checkpoints import finished
 from hdm_jax.config import resolve
-from hdm_jax.config.images import READING_FIELDS
-from hdm_jax.config.networks import EXECUTION
-from hdm_jax.config.parts import IN_MEMORY
 from hdm_jax.data import Dataset
 from hdm_jax.errors import InputError, spell
-from hdm_jax.model.params import ModelSpec, Variant, Weights
-from hdm_jax.model.storage import check_own_network
+from hdm_jax.model.spec import ModelSpec, Weights
 from hdm_jax.progress import note
-from hdm_jax.training.changes import changed_settings, listed
+from hdm_jax.training.changes import check_same_run
 from hdm_jax.training.finetuning import weights_to_tune
 from hdm_jax.training.optimisers import decay_start
-from hdm_jax.training.state import TrainState, init_state, shardings, with_float32_ema
+from hdm_jax.training.state import TrainState, arrays_of, init_state, shardings, with_float32_ema
 
 logger = logging.getLogger(__name__)
-
-_FIXED = (
-    *("seed", "heat.", "diffusion.", "degrade.", "model.", "train.optimiser"),
-    *("data.image_size", "data.channels"),
-)
-# The data's fingerprint covers what these do.
-_SELECTION = tuple(f"data.{name}" for name in ("source", *READING_FIELDS))
 
 
 def stored_trees(state: TrainState) -> dict[str, Any]:
@@ -44,7 +33,7 @@ def stored_trees(state: TrainState) -> dict[str, Any]:
 
 def trees_to_read(layout: TrainState, stored: checkpoints.Description) -> dict[str, Any]:
     """Returns the layout of the trees that a checkpoint with this description holds."""
-    if "fast_accumulation" not in stored.config["train"]:  # Releases 0.1 and 0.2 lack both.
+    if not stored.has_float32_ema:
         layout = dataclasses.replace(layout, float32_ema=None)
     return stored_trees(layout)
 
@@ -87,8 +76,7 @@ def find_start(
 
     waiting = finished.waiting_step(workdir)
     latest, stored, _ = checkpoints.read_latest(workdir, lambda _: {})
-    counts = checkpoints.stored_image_count(workdir, latest), len(dataset)
-    _check_same_run(workdir, stored, description, counts)
+    check_same_run(workdir, stored, description, dataset, is_finished=latest >= now.steps)
     is_called_off = waiting and now.steps <= waiting
     if waiting and is_called_off:
         devices.wait_for_every_host()
@@ -113,15 +101,13 @@ def find_start(
 
 def first_state(layout: TrainState, weights: Weights | None = None) -> TrainState:
     """Makes the state before the first step on the devices, from `weights` or from the seed."""
-    static, variant = layout.spec.split()
-    placed = shardings(dataclasses.replace(layout, spec=static))
-    start = jax.jit(_first_state, static_argnums=(0, 3), out_shardings=placed)
-    state = start(static, variant, weights, layout.own_optimiser)
-    return dataclasses.replace(state, spec=layout.spec)
+    start = jax.jit(_first_arrays, static_argnums=2, out_shardings=shardings(arrays_of(layout)))
+    arrays = start(layout.spec.without_record(), weights, layout.own_optimiser)
+    return dataclasses.replace(arrays, spec=layout.spec)
 
 
-def _first_state(spec: ModelSpec, variant: Variant, *rest: Any) -> TrainState:
-    return dataclasses.replace(init_state(spec.merge(variant), *rest), spec=spec)
+def _first_arrays(spec: ModelSpec, *rest: Any) -> TrainState:
+    return arrays_of(init_state(spec, *rest))
 
 
 def _read_before_decay(workdir: Path, layout: TrainState, step: int) -> checkpoints.Checkpoint:
@@ -142,39 +128,3 @@ def _read_before_decay(workdir: Path, layout: TrainState, step: int) -> checkpoi
         f"{workdir / checkpoints.FOLDER}/STEP.keep and run again. Or fine-tune the model in "
         f"another {spell('workdir')}, with {spell('train.init_from', str(workdir))}."
     )
-
-
-def _check_same_run(
-    workdir: Path,
-    stored: checkpoints.Description,
-    wanted: checkpoints.Description,
-    image_counts: tuple[int | None, int],
-) -> None:
-    """Refuses to resume a run with other data, or with settings that must stay as they were.
-
-    `image_counts` are the numbers of images then and now.
-    """
-    check_own_network(workdir, stored.network, wanted.network)
-    changes = changed_settings(resolve(stored.config), resolve(wanted.config))
-    refused = [
-        change
-        for name, change in changes.items()
-        if name.startswith(_FIXED) and name not in EXECUTION
-    ]
-    advice = f"Put them back to resume it, or choose another {spell('workdir')}."
-    if stored.data_fingerprint != wanted.data_fingerprint:
-        selection = [changes[name] for name in _SELECTION if name in changes]
-        refused += selection or ["data.source: it gives other images or labels than before"]
-        then, now = image_counts
-        earlier = "" if then is None else f"The run was trained on {then:,} images. "
-        refused += [f"{earlier}There are now {now:,} images."] * (then != now)
-        advice += (
-            " To go on with the new images, fine-tune its model there, with "
-            f"{spell('train.init_from', str(workdir))}."
-        )
-        if stored.config["data"]["source"] == IN_MEMORY:
-            refused.append(f"Its images were given as {spell('data')}.")
-    if refused:
-        raise InputError(f"{workdir} holds a run with other settings:{listed(refused)}\n{advice}")
-    if changes:
-        note(logger, f"Changed since the checkpoint:{listed(list(changes.values()))}")

@@ -8,7 +8,8 @@ import optax
 from jax.sharding import Mesh
 
 from hdm_jax import devices
-from hdm_jax.model.params import ModelSpec, Params, Variant, Weights
+from hdm_jax.model.params import Params
+from hdm_jax.model.spec import ModelSpec, Weights
 from hdm_jax.training.gradients import widened
 from hdm_jax.training.optimisers import make_optimiser
 
@@ -18,8 +19,7 @@ from hdm_jax.training.optimisers import make_optimiser
 class TrainState:
     """The weights, their moving average `ema`, and the optimiser's state.
 
-    There is no random state: a step's keys follow from the seed and the step number. With a
-    `variant`, `spec` is only the static part, and the runs of a study share one step.
+    There is no random state: a step's keys follow from the seed and the step number.
 
     A network with 16-bit parameters has its average in `float32_ema`, since a step's change to it
     would be lost in rounding. `ema` is then that average, rounded to the parameters' types.
@@ -33,12 +33,11 @@ class TrainState:
     own_optimiser: optax.GradientTransformation | None = dataclasses.field(
         default=None, metadata={"static": True}
     )
-    variant: Variant | None = None
     float32_ema: Weights | None = None
 
     @property
     def params(self) -> Params:
-        return Params(self.ema, self.spec.merge(self.variant))
+        return Params(self.ema, self.spec)
 
 
 def init_state(
@@ -48,8 +47,8 @@ def init_state(
 ) -> TrainState:
     """Builds the state before the first step, from `weights` or from the config's seed."""
     if weights is None:
-        weights = spec.init(jax.random.key(spec.variant.seed))
-    optimiser = (own_optimiser or make_optimiser(spec.config.train)).init(weights)
+        weights = spec.init(jax.random.key(spec.seed))
+    optimiser = (own_optimiser or make_optimiser(spec.optimisation)).init(weights)
     # Two fields may not share a buffer, since each step donates both.
     ema = jax.tree.map(jnp.copy, weights)
     state = TrainState(jnp.zeros((), jnp.int32), weights, ema, optimiser, spec, own_optimiser)
@@ -69,7 +68,7 @@ def state_layout(
     """Returns the state as `jax.ShapeDtypeStruct`s, each with its sharding."""
 
     def lay_out(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-        if spec.config.train.shard_weights:
+        if spec.optimisation.shard_weights:
             return leaf.update(sharding=devices.by_longest_axis(mesh, leaf.shape))
         return leaf.update(sharding=devices.replicated(mesh))
 
@@ -79,11 +78,9 @@ def state_layout(
     return jax.tree.map(lay_out, shapes)
 
 
-def split_variant(state: TrainState, mesh: Mesh) -> TrainState:
-    """Moves the variant out of the spec of a state or a layout, and onto the devices."""
-    static, variant = state.spec.split()
-    variant = devices.place(variant, devices.replicated(mesh))
-    return dataclasses.replace(state, spec=static, variant=variant)
+def arrays_of(state: TrainState) -> TrainState:
+    """Leaves the spec out of a state or a layout, so that it can be an argument of its own."""
+    return dataclasses.replace(state, spec=None)  # type: ignore[arg-type]
 
 
 def shardings(layout: TrainState) -> TrainState:

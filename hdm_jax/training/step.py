@@ -16,19 +16,18 @@ from clu import metrics
 from jax.sharding import Mesh
 
 from hdm_jax import devices
-from hdm_jax.config import replaced
 from hdm_jax.data import finished_batch
 from hdm_jax.diffusion.arrays import image_keys
 from hdm_jax.diffusion.levels import Place
-from hdm_jax.model.params import Weights
-from hdm_jax.networks import cpu
+from hdm_jax.model.spec import ModelSpec, Weights
+from hdm_jax.networks import cpu, with_remat
 from hdm_jax.networks.layouts import with_fast_layouts
 from hdm_jax.training import gradients
 from hdm_jax.training.examples import Batch
 from hdm_jax.training.objective import image_loss
 from hdm_jax.training.optimisers import make_optimiser
 from hdm_jax.training.plans import Plan
-from hdm_jax.training.state import TrainState, shardings
+from hdm_jax.training.state import TrainState, arrays_of, shardings
 from hdm_jax.tuning import compiler_options
 
 Metrics = metrics.Collection.create(
@@ -50,16 +49,15 @@ def train_step(
     batch is split over, the devices exchange gradients once a step, and sum them in float32.
     """
     batch = finished_batch(batch)
-    spec, size = state.spec.merge(state.variant), len(batch["image"])
-    train, remat = spec.config.train, spec.config.model.remat is True
-    plan = plan or Plan(train.accumulate, remat)
-    if plan.remat != remat:
-        spec = dataclasses.replace(spec, config=replaced(spec.config, {"model.remat": plan.remat}))
+    spec, train, size = state.spec, state.spec.optimisation, len(batch["image"])
+    plan = plan or Plan(train.accumulate, train.remat)
+    if plan.remat != train.remat:
+        spec = dataclasses.replace(spec, network=with_remat(spec.network, plan.remat))
     mesh = mesh if mesh is not None and mesh.size > 1 else None
     first = 0 if axis_name is None else jax.lax.axis_index(axis_name) * size
     total = size if axis_name is None else jax.lax.psum(size, axis_name)
     places = first + jnp.arange(size)
-    keys = image_keys(jax.random.fold_in(jax.random.key(spec.variant.seed), state.step), places)
+    keys = image_keys(jax.random.fold_in(jax.random.key(spec.seed), state.step), places)
 
     def example_loss(weights: Weights, row: Any) -> jax.Array:
         example, key, place = row
@@ -88,15 +86,13 @@ def _batch_gradient(
     loss: gradients.Loss, state: TrainState, plan: Plan, mesh: Mesh | None
 ) -> gradients.Gradient:
     """Chooses how the gradient is summed over microbatches and over devices."""
-    config, passes = state.spec.config, plan.passes
+    passes = plan.passes
     gradient = gradients.microbatch_gradient(loss, passes)
-    if cpu.in_use() and passes > 1 and config.train.fast_accumulation is not False:
+    if cpu.in_use() and passes > 1:
         gradient = with_fast_layouts(gradient)
-    is_float32 = config.model.dtype != "bfloat16" and state.float32_ema is None
-    # In the second case the compiler's own sums are sound, and released runs resume to the bit.
-    if mesh is None or (cpu.in_use() and is_float32 and passes == 1):
+    if mesh is None:
         return gradients.accumulated(gradient, passes)
-    if config.train.shard_weights and (plan.stays_sharded or passes == 1):
+    if state.spec.optimisation.shard_weights and (plan.stays_sharded or passes == 1):
         return gradients.fully_sharded(gradient, passes, mesh, state.weights)
     return gradients.data_parallel(gradient, passes, mesh)
 
@@ -112,18 +108,45 @@ def _update_average(state: TrainState, decay: float) -> TrainState:
     return dataclasses.replace(state, ema=rounded, float32_ema=state.float32_ema and ema)
 
 
-def compile_step(layout: TrainState, mesh: Mesh, plan: Plan | None = None) -> jax.stages.Wrapped:
-    """Jits `train_step`, with the batch split over `mesh` and the state updated in place."""
-    return jax.jit(
-        _planned(plan, mesh),
-        in_shardings=(shardings(layout), devices.by_batch(mesh)),
-        out_shardings=(shardings(layout), devices.replicated(mesh)),
-        donate_argnums=0,
-        compiler_options=compiler_options(),
-    )
+class CompiledStep:
+    """`train_step` under `jit`, with the batch split over a mesh and the state updated in place.
+
+    The spec is an argument, so runs that differ only in their heat or their seed share the code.
+    """
+
+    def __init__(self, layout: TrainState, mesh: Mesh, plan: Plan | None = None) -> None:
+        everywhere, placed = devices.replicated(mesh), shardings(arrays_of(layout))
+        self._spec = layout.spec.without_record()
+        self._place = functools.cache(lambda: devices.place(self._spec, everywhere))
+        self._step = jax.jit(
+            _planned(plan, mesh),
+            in_shardings=(everywhere, placed, devices.by_batch(mesh)),
+            out_shardings=(placed, everywhere),
+            donate_argnums=1,
+            compiler_options=compiler_options(),
+        )
+        self._everywhere = everywhere
+
+    def __call__(self, state: TrainState, batch: Batch) -> tuple[TrainState, metrics.Collection]:
+        arrays, found = self._step(self._place(), arrays_of(state), batch)
+        return dataclasses.replace(arrays, spec=state.spec), found
+
+    def trace(self, state: TrainState, batch: Batch) -> jax.stages.Traced:
+        """Traces the step for a state and a batch, or for their layouts."""
+        shapes = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, self._spec))
+        spec = jax.tree.map(lambda shape: shape.update(sharding=self._everywhere), shapes)
+        return self._step.trace(spec, arrays_of(state), batch)
+
+    def lower(self, state: TrainState, batch: Batch) -> jax.stages.Lowered:
+        return self.trace(state, batch).lower()
 
 
 @functools.cache
 def _planned(plan: Plan | None, mesh: Mesh) -> Callable[..., Any]:
     """Returns one function for each plan, since JAX finds compiled code by its function."""
-    return functools.partial(train_step, plan=plan, mesh=mesh)
+
+    def step(spec: ModelSpec, arrays: TrainState, batch: Batch) -> tuple[TrainState, Any]:
+        state, found = train_step(dataclasses.replace(arrays, spec=spec), batch, None, plan, mesh)
+        return arrays_of(state), found
+
+    return step

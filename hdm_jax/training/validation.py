@@ -13,13 +13,14 @@ import numpy as np
 
 from hdm_jax.data import Dataset
 from hdm_jax.diffusion.arrays import image_keys, image_noise
-from hdm_jax.diffusion.levels import MEAN_AT_32, default_mean, nearest_step
+from hdm_jax.diffusion.levels import MEAN_AT_32, default_mean, nearest_step, noise_scale
 from hdm_jax.diffusion.losses import only_where
 from hdm_jax.diffusion.preconditioning.wiener import Wiener
 from hdm_jax.diffusion.process import diffuse
 from hdm_jax.errors import spell
 from hdm_jax.model.batching import in_batches, joined
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import Params
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.training.examples import Example, fixed_examples, spread_batch
 
 logger = logging.getLogger(__name__)
@@ -80,8 +81,8 @@ def sigmas(spec: ModelSpec) -> np.ndarray:
     """Returns the noise levels to validate at, which follow those that are trained."""
     return (
         np.array(SIGMAS_AT_32)
-        * np.exp(default_mean(spec.image_shape) - MEAN_AT_32)
-        * spec.noise_scale
+        * np.exp(default_mean(spec.shape) - MEAN_AT_32)
+        * noise_scale(spec.spectrum)
     )
 
 

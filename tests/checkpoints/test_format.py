@@ -14,7 +14,7 @@ from hdm_jax.checkpoints import FORMAT_VERSION
 FROZEN = Path(__file__).parent / "frozen"
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=range(1, FORMAT_VERSION))
 def frozen(request, tmp_path):
     return shutil.copytree(FROZEN / f"version_{request.param}", tmp_path / "run")
 

@@ -7,7 +7,7 @@ from support import ROOT
 
 from hdm_jax import InputError, default_config, load_config
 from hdm_jax.config import flatten, override, replaced, resolve, shipped_configs
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
 
 SOURCE = 'from hdm_jax import load_config\n\ndef get_config():\n    return load_config("digits")\n'
 
@@ -23,7 +23,7 @@ SOURCE = 'from hdm_jax import load_config\n\ndef get_config():\n    return load_
     ],
 )
 def test_full_size_configs_have_their_published_size(name, classes, side, count):
-    spec = ModelSpec(resolve(load_config(name)), tuple(map(str, range(classes))))
+    spec = build_spec(resolve(load_config(name)), tuple(map(str, range(classes))))
     assert spec.config.model.conditional == bool(classes)
     assert spec.image_shape == (side, side, 3)
     assert [side // 2**level for level in spec.config.model.attention_levels] == [16]

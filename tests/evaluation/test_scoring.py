@@ -177,7 +177,7 @@ def test_every_sampling_argument_is_taken_for_a_model_only(name):
 def test_held_out_images_are_not_training_images():
     config = tiny_config()
     config.data.update(subset=50, held_out=10)
-    parts = (model_data(ModelSpec(resolve(config)), split) for split in ("train", "held_out"))
+    parts = (model_data(build_spec(resolve(config)), split) for split in ("train", "held_out"))
     training, held_out = ({image.tobytes() for image, _ in part} for part in parts)
     assert (len(training), len(held_out), len(training & held_out)) == (40, 10, 0)
 

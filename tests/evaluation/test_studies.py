@@ -12,7 +12,7 @@ from hdm_jax import InputError, feature_network, run_study
 from hdm_jax.config import flatten, resolve
 from hdm_jax.evaluation.studies import STUDIES, Cell, Study, measuring, running, runs
 from hdm_jax.evaluation.studies.tables import own_heat
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only .* images are on one side")
 
@@ -90,8 +90,8 @@ def test_shipped_runs_differ_only_in_heat_and_share_a_folder_only_if_equal(tmp_p
         changed = [name for name, value in flatten(run).items() if value != flatten(base)[name]]
         assert all(name.startswith("heat.") for name in changed)
         assert by_folder.setdefault(runs.run_folder(tmp_path, run), run) == run
-        assert ModelSpec(run).process.gain < 30
-    assert sum(ModelSpec(run).process.gain == 1 for run in by_folder.values()) == 1
+        assert build_spec(run).process.gain < 30
+    assert sum(build_spec(run).process.gain == 1 for run in by_folder.values()) == 1
 
 
 def test_a_cell_that_cannot_run_stops_the_study_before_it_starts(tmp_path):

@@ -9,12 +9,12 @@ from support import CLASSES, random_params, tiny_config
 
 from hdm_jax import InputError, Params, devices, export, load, load_config, sample, train
 from hdm_jax.config import resolve
+from hdm_jax.model.building import build_spec
 from hdm_jax.model.kernels import choose_kernels, suited_to_machine
-from hdm_jax.model.params import ModelSpec
 from hdm_jax.training.memory import batch_layout
 from hdm_jax.training.setup import prepare
 from hdm_jax.training.state import state_layout
-from hdm_jax.training.step import compile_step
+from hdm_jax.training.step import CompiledStep
 
 CPU, T4, A100, B200, MI250 = None, "7.5", "8.0", "10.0", "gfx90a"
 
@@ -53,7 +53,7 @@ def kernels(config):
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     path = tmp_path_factory.mktemp("cudnn") / "model.npz"
-    export(Params(random_params().weights, ModelSpec(resolve(with_cudnn()), CLASSES)), path)
+    export(Params(random_params().weights, build_spec(resolve(with_cudnn()), CLASSES)), path)
     return path
 
 
@@ -156,7 +156,7 @@ def test_a_step_with_cudnn_lowers_for_cuda(use, network, accumulate):
     config = with_cudnn(tiny_config(accumulate=accumulate), network=network, remat=True, blocks=1)
     spec, mesh = random_params(config).spec, devices.make_mesh(accumulate)
     layout = state_layout(spec, mesh)
-    traced = compile_step(layout, mesh).trace(layout, batch_layout(spec, mesh))
+    traced = CompiledStep(layout, mesh).trace(layout, batch_layout(spec, mesh))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "__cudnn$fmhaSoftmaxBackward" in text
 

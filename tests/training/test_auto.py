@@ -10,7 +10,7 @@ from hdm_jax.config import flatten, resolve
 from hdm_jax.config.validation import auto_fields
 from hdm_jax.data import Survey
 from hdm_jax.errors import InputError
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
 from hdm_jax.training import auto
 
 
@@ -64,7 +64,7 @@ def test_a_run_keeps_its_choices_on_other_hardware(gpu):
     begun = fit(5000, (500, 500, 3))
     gpu()
     fresh, resumed = fit(5000, (500, 500, 3)), fit(5000, (500, 500, 3), earlier=begun)
-    assert ModelSpec(fresh).num_weights > 10 * ModelSpec(begun).num_weights
+    assert build_spec(fresh).num_weights > 10 * build_spec(begun).num_weights
     assert flatten(resumed) == flatten(begun)
 
 

@@ -6,7 +6,7 @@ import hdm_jax
 from hdm_jax import cli, finetune_config, load
 from hdm_jax.config import changed_fields, flatten, resolve
 from hdm_jax.config.parts import Parts
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
 from hdm_jax.training.setup import run_config
 
 PIPELINE = ROOT / "tests" / "checkpoints" / "pipelines" / "modern"
@@ -59,6 +59,6 @@ def test_heat_steps_alone_adds_heat_to_a_run_that_had_no_K(tmp_path):
     config.heat.K = 0.0
     hdm_jax.export(random_params(config), tmp_path / "ddpm.npz")
     tuned = hdm_jax.finetune_config(tmp_path / "ddpm.npz")
-    assert ModelSpec(resolve(tuned)).process.gain == 1
+    assert build_spec(resolve(tuned)).process.gain == 1
     tuned.heat.steps = 1
-    assert ModelSpec(resolve(tuned)).process.gain > 2
+    assert build_spec(resolve(tuned)).process.gain > 2

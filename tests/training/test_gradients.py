@@ -13,14 +13,14 @@ from support import flat, tiny_config
 
 from hdm_jax import checkpoints, devices, load, train
 from hdm_jax.config import resolve
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
 from hdm_jax.networks import as_network
 from hdm_jax.networks.layouts import with_fast_layouts
 from hdm_jax.training import init_state, starting, train_step
 from hdm_jax.training.memory import batch_layout
 from hdm_jax.training.plans import Plan, keep_accumulation
 from hdm_jax.training.state import state_layout
-from hdm_jax.training.step import compile_step
+from hdm_jax.training.step import CompiledStep
 
 BATCH = {"image": np.random.default_rng(0).uniform(-1, 1, (8, 8, 8, 1)).astype(np.float32)}
 
@@ -37,13 +37,13 @@ class OneLayer(nn.Module):
 def spec_of(network, **train):
     config = tiny_config(**train)
     config.model.update(dtype=network.dtype, conditional=False)
-    return ModelSpec(resolve(config), own_network=as_network(network))
+    return build_spec(resolve(config), network=as_network(network))
 
 
 def lowered(spec, count, plan=None):
     mesh = devices.make_mesh(count)
     layout = state_layout(spec, mesh)
-    return compile_step(layout, mesh, plan).lower(layout, batch_layout(spec, mesh))
+    return CompiledStep(layout, mesh, plan).lower(layout, batch_layout(spec, mesh))
 
 
 @pytest.mark.parametrize("plan", [Plan(1), Plan(2), Plan(2, stays_sharded=True)])

@@ -14,7 +14,7 @@ from hdm_jax import InputError, devices, load, load_config, train
 from hdm_jax.config import resolve
 from hdm_jax.config.parts import Parts
 from hdm_jax.errors import on_command_line
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.building import build_spec
 from hdm_jax.networks import as_network
 from hdm_jax.training import memory, previews, step, validation
 from hdm_jax.training.memory import GIB, USABLE, largest_fitting, plan_previews, plan_step
@@ -70,7 +70,7 @@ def automatic(remat="auto", **train):
 
 
 def planned(config, count=1, network=None):
-    spec = ModelSpec(resolve(config), own_network=network and as_network(network))
+    spec = build_spec(resolve(config), network=network and as_network(network))
     mesh = devices.make_mesh(count)
     return plan_step(state_layout(spec, mesh), mesh)
 
@@ -279,7 +279,7 @@ def test_grids_and_validation_get_the_most_that_fits(
     monkeypatch.setattr(memory, "sampler_memory", lambda spec, mesh, size: 5.6 + 1.15 * size)
     config, mesh = tiny_config(**train), devices.make_mesh(count)
     config.data.held_out = 100
-    spec = ModelSpec(resolve(config), own_network=as_network(Wide()))
+    spec = build_spec(resolve(config), network=as_network(Wide()))
     assert plan_previews(spec, state_layout(spec, mesh), mesh) == size
     assert ("may be skipped" in caplog.text) == (limit == 6)
 

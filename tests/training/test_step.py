@@ -14,7 +14,7 @@ from hdm_jax.config import replaced, resolve
 from hdm_jax.training import init_state, train_step
 from hdm_jax.training.plans import Plan, fit_to_devices
 from hdm_jax.training.state import make_optimiser, shardings, split_variant, state_layout
-from hdm_jax.training.step import compile_step
+from hdm_jax.training.step import CompiledStep
 
 RANDOM = np.random.default_rng(0)
 BATCH = {
@@ -36,7 +36,7 @@ def compiled_step_on(count, plan=None, **train):
     state, mesh = new_state(tiny_config(**train)), devices.make_mesh(count)
     layout = state_layout(state.spec, mesh)
     state = jax.device_put(state, shardings(layout))
-    compiled = compile_step(layout, mesh, plan).lower(state, BATCH).compile()
+    compiled = CompiledStep(layout, mesh, plan).lower(state, BATCH).compile()
     result = compiled(state, BATCH)
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(state)), "the state must be donated"
     return result, compiled.as_text()
@@ -161,7 +161,7 @@ def test_steps_lower_for_accelerators(platform, dtype):
     params, mesh = random_params(config), devices.make_mesh()
     layout = state_layout(params.spec, mesh)
     for function, arguments in [
-        (compile_step(layout, mesh), (layout, BATCH)),
+        (CompiledStep(layout, mesh), (layout, BATCH)),
         (jax.jit(sample), (params, jax.random.key(0))),
     ]:
         exported = jax.export.export(function, platforms=[platform])(*arguments)

@@ -28,8 +28,9 @@ from benchmarks.tables import append_row, read_rows
 from hdm_jax.config import override, resolve
 from hdm_jax.config.parts import Parts
 from hdm_jax.diffusion.spectrum import flat_spectrum
+from hdm_jax.model.building import build_spec
 from hdm_jax.model.kernels import choose_kernels, suited_to_machine
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.training import memory
 from hdm_jax.training.setup import prepare_run
 from hdm_jax.training.state import state_layout
@@ -107,7 +108,7 @@ def _spec(name: str, settings: list[str]) -> ModelSpec:
             images = np.random.default_rng(0).integers(0, 256, (2500, 64, 64, 3), np.uint8)
             return prepare_run(config, Parts(data=images)).spec
         resolved = suited_to_machine(choose_kernels(resolve(config), None))
-    spec = ModelSpec(resolved, tuple(map(str, range(CLASSES[name]))))
+    spec = build_spec(resolved, tuple(map(str, range(CLASSES[name]))))
     return dataclasses.replace(spec, spectrum=flat_spectrum(spec.image_shape, 0.25))
 
 

@@ -17,20 +17,24 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from hdm_jax.diffusion.arrays import per_image
+from hdm_jax.diffusion.arrays import HashedByValue, per_image
 from hdm_jax.diffusion.operator import apply_heat
-from hdm_jax.diffusion.preconditioning.interface import Network, Preconditioning
+from hdm_jax.diffusion.preconditioning.interface import Network, Preconditioning, conditioned
 from hdm_jax.diffusion.process import HeatProcess, clean_estimate, implied_noise
 from hdm_jax.diffusion.spectrum import Spectrum, noise_power
 
 
-@dataclasses.dataclass(frozen=True)
-class HeatAdapter:
+@dataclasses.dataclass(frozen=True, eq=False)
+class HeatAdapter(HashedByValue):
     """Wraps the `inner` preconditioning of a network that was `trained` with another process."""
 
     inner: Preconditioning
     trained: HeatProcess
     spectrum: Spectrum
+
+    def conditioned(self, given: jax.Array | None) -> "HeatAdapter":
+        inner = conditioned(self.inner, given)
+        return HeatAdapter(inner, self.trained, self.spectrum.conditioned(given))
 
     def denoise(self, process: HeatProcess, F: Network, u_n: jax.Array, n: jax.Array) -> jax.Array:
         spectrum, trained, P = self.spectrum, self.trained, self.spectrum.power

@@ -3,6 +3,8 @@
 As in JiT (Li and He, 2025), the error is weighted as a velocity's would be, up to a cap.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -13,6 +15,7 @@ from hdm_jax.diffusion.process import HeatProcess, implied_noise
 MAX_WEIGHT = 400
 
 
+@dataclasses.dataclass(frozen=True)
 class ImagePrediction:
     def denoise(self, process: HeatProcess, F: Network, u_n: jax.Array, n: jax.Array) -> jax.Array:
         return implied_noise(process, u_n, n, F(u_n))

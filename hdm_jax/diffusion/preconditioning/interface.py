@@ -22,6 +22,12 @@ class Preconditioning(Protocol):
         """Returns each image's mean squared error in what `F` predicts."""
 
 
+def conditioned(preconditioning: Preconditioning, given: jax.Array | None) -> Preconditioning:
+    """Shows the given images to a preconditioning that has the method `conditioned(given)`."""
+    method = getattr(preconditioning, "conditioned", None)
+    return preconditioning if method is None else method(given)
+
+
 def checked_preconditioning(own: Any) -> Preconditioning | None:
     """Returns a user's preconditioning, or None, after checking that it has what it needs."""
     has_methods = all(callable(getattr(own, name, None)) for name in ("denoise", "loss"))

@@ -3,6 +3,8 @@
 F(uₙ) ≈ √ᾱₙ e − √(1−ᾱₙ) Hᴺu₀,    so    ê = √ᾱₙ F(uₙ) + √(1−ᾱₙ) vₙ.
 """
 
+import dataclasses
+
 import jax
 
 from hdm_jax.diffusion.arrays import per_image
@@ -12,6 +14,7 @@ from hdm_jax.diffusion.preconditioning.interface import Network
 from hdm_jax.diffusion.process import HeatProcess
 
 
+@dataclasses.dataclass(frozen=True)
 class VelocityPrediction:
     def denoise(self, process: HeatProcess, F: Network, u_n: jax.Array, n: jax.Array) -> jax.Array:
         now, v = process.level(n), apply_heat(process.H, u_n, process.num_steps - n)

@@ -35,6 +35,9 @@ class Wiener:
     spectrum: Spectrum
     kappa: float = 1.0
 
+    def conditioned(self, given: jax.Array | None) -> "Wiener":
+        return Wiener(self.spectrum.conditioned(given), self.kappa)
+
     def denoise(self, process: HeatProcess, F: Network, u_n: jax.Array, n: jax.Array) -> jax.Array:
         y = apply_heat(process.H, u_n, -n) / per_image(process.level(n).signal, u_n)
         noise = noise_power(process, n, self.spectrum.periodic)

@@ -25,7 +25,8 @@ from hdm_jax.evaluation.studies.grids import STUDIES, Cell, Study
 from hdm_jax.evaluation.studies.measuring import Measurement, Scorer, shown
 from hdm_jax.evaluation.studies.results import Result
 from hdm_jax.files import local_path, locked
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.building import build_spec
+from hdm_jax.model.params import Params
 from hdm_jax.model.settings import sampler_settings
 from hdm_jax.pictures import to_bytes
 from hdm_jax.training import train
@@ -147,7 +148,7 @@ def _runnable(study: Study, base: FrozenConfigDict) -> Study:
         try:
             with warnings.catch_warnings(action="ignore"):  # A high gain warns when it trains.
                 sampler_settings(
-                    ModelSpec(runs.run_config(base, cell, base.seed)), steps=cell.steps
+                    build_spec(runs.run_config(base, cell, base.seed)), steps=cell.steps
                 )
         except InputError as error:
             raise InputError(f"{_title(study, cell)}: {error}") from None
