@@ -20,8 +20,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from hdm_jax import checkpoints, devices
+from hdm_jax.checkpoints.configs import load_config
 from hdm_jax.cli import machine
-from hdm_jax.config import load_config
 from hdm_jax.diffusion.bases import BOUNDARIES
 from hdm_jax.diffusion.operator import apply_heat, heat_operator
 from hdm_jax.diffusion.stencil import dense_heat
