@@ -84,7 +84,7 @@ def test_the_benchmarked_networks_compute_the_same_function():
     weights, twin = random_weights(spec.weight_shapes), twin_network(spec).cpu().eval()
     twin.load_state_dict({name: tensor(value) for name, value in to_tensors(weights, 2).items()})
     x, n = noise((2, 16, 16, 3)), np.array([1, 600])
-    actual = jax.jit(spec.network.apply)({"params": weights}, x, n)
+    actual = jax.jit(spec.network.module.apply)({"params": weights}, x, n)
     np.testing.assert_allclose(actual, their_output(twin, x, n), atol=1e-4)
 
 

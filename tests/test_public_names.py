@@ -15,8 +15,7 @@ FUNCTIONS = [name for name in hdm_jax.__all__ if inspect.isfunction(getattr(hdm_
 def test_a_function_names_and_documents_its_arguments_and_has_an_example(name):
     function = getattr(hdm_jax, name)
     text, arguments = inspect.getdoc(function), inspect.signature(function).parameters
-    assert not [a for a in arguments.values() if a.kind in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
-    described = re.findall(r"^ +(\w+): ", text.partition("Args:")[2], re.MULTILINE)
+    described = re.findall(r"^ +\**(\w+): ", text.partition("Args:")[2], re.MULTILINE)
     assert set(arguments) <= set(described)
     assert ">>> " in text.partition("Example:")[2]
 

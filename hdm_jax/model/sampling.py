@@ -89,6 +89,17 @@ def sample_batches(
     The arguments are those of `sample`. They are checked at once, and each batch is drawn when it
     is asked for.
 
+    Args:
+      params: A model, from `load` or `train`.
+      key: A random key.
+      num: How many images to draw.
+      sampler: As in the `Options`.
+      steps: As in the `Options`.
+      labels: A class for each image. Without labels, classes are picked at random.
+      guidance: As in the `Options`.
+      noise: The unit noise to start from.
+      **options: Any of the `KeywordOptions`.
+
     Returns:
       An iterator over `(batch, height, width, channels)` float32 images.
 

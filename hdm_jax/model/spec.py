@@ -101,8 +101,7 @@ class TrainingData(NamedTuple):
         """Refuses a changed training set, since the held-out part has then changed with it."""
         if difference := self.difference(dataset):
             raise InputError(
-                f"The data have changed since the model was trained on them: {difference}. Some "
-                "that would now be held out were trained on. Give other data as the reference."
+                f"The data have changed since the model was trained on them: {difference}."
             )
 
 

@@ -59,12 +59,9 @@ def train_step(
     places = first + jnp.arange(size)
     keys = image_keys(jax.random.fold_in(jax.random.key(spec.seed), state.step), places)
 
-    def example_loss(weights: Weights, row: Any) -> jax.Array:
-        example, key, place = row
-        return image_loss(spec, weights, example, key, Place(place, total))
-
     def evaluate(weights: Weights) -> tuple[jax.Array, Weights]:
-        found = _batch_gradient(example_loss, state, plan, mesh)(weights, (batch, keys, places))
+        rows = (batch, keys, Place(places, jnp.full(size, total)))
+        found = _batch_gradient(state, plan, mesh)(weights, rows, spec)
         loss, gradient = found if axis_name is None else jax.lax.pmean(found, axis_name)
         return loss, optax.tree.cast_like(gradient, weights)
 
@@ -82,12 +79,14 @@ def train_step(
     )
 
 
-def _batch_gradient(
-    loss: gradients.Loss, state: TrainState, plan: Plan, mesh: Mesh | None
-) -> gradients.Gradient:
+def _example_loss(weights: Weights, row: Any, spec: ModelSpec) -> jax.Array:
+    return image_loss(spec, weights, *row)
+
+
+def _batch_gradient(state: TrainState, plan: Plan, mesh: Mesh | None) -> gradients.Gradient:
     """Chooses how the gradient is summed over microbatches and over devices."""
     passes = plan.passes
-    gradient = gradients.microbatch_gradient(loss, passes)
+    gradient = gradients.microbatch_gradient(_example_loss, passes)
     if cpu.in_use() and passes > 1:
         gradient = with_fast_layouts(gradient)
     if mesh is None:

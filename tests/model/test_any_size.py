@@ -1,7 +1,5 @@
 """Tiles and blocks, with a denoiser that sees one pixel at a time and so is right at any size."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ from hdm_jax import InputError, Params, apply_heat, generate, inpaint, reconstru
 from hdm_jax.diffusion.process import implied_noise
 from hdm_jax.diffusion.tiling import Tiling, Windows
 from hdm_jax.model import blocks
+from hdm_jax.model.building import rebuilt
 
 KEY = jax.random.key(0)
 PICTURE = np.random.default_rng(0).uniform(0.3, 0.7, (1, 21, 45, 1)).astype("f4")
@@ -72,7 +71,7 @@ def test_blocks_draw_what_one_block_would_even_with_fresh_noise(params, monkeypa
 
 def test_each_tile_gets_its_own_part_of_a_smaller_given_image(params, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_SIDE", 19)
-    paired = Params(params.weights, dataclasses.replace(params.spec, given_shape=(2, 2, 1)))
+    paired = Params(params.weights, rebuilt(params.spec, given_shape=(2, 2, 1)))
     small = PICTURE[:, :3, :19]
     found = sample(paired, KEY, given=small, steps=1, size=(5, 37))
     np.testing.assert_allclose(found, small.repeat(2, 1).repeat(2, 2)[:, :5, :37], atol=1e-3)

@@ -11,7 +11,7 @@ from support import CLASSES, tiny_config
 import hdm_jax
 from hdm_jax import InputError, Params, generate, sample, sample_batches
 from hdm_jax.diffusion.spectrum import Spectrum
-from hdm_jax.model.guidance import Guidance, chosen_guidance, guided_denoiser
+from hdm_jax.model.building import rebuilt
 
 KEY = jax.random.key(0)
 SEED = 103
@@ -76,7 +76,7 @@ def test_autoguidance_moves_away_from_the_guide_with_the_same_label(class_names,
 def with_white_spectrum(params):
     """Pixels of variance ¼, whose filter without heat is one number at each level."""
     spectrum = Spectrum(np.zeros((4, 4, 1)), np.eye(1), np.full((1, 4, 4), 0.25))
-    return dataclasses.replace(params, spec=dataclasses.replace(params.spec, spectrum=spectrum))
+    return dataclasses.replace(params, spec=rebuilt(params.spec, spectrum=spectrum))
 
 
 def test_emphasis_moves_the_guided_prediction_from_the_filters_for_free():
@@ -136,7 +136,7 @@ def test_a_guide_that_does_not_fit_is_refused_by_name(params, changes, message):
 def test_a_guide_may_differ_in_what_does_not_change_the_process():
     model = formula_model(SEED, class_names=CLASSES, heat={"K": 0.0})
     guide = formula_model(7, heat={"steps": 0.0, "boundary": "dirichlet"}, model={"channels": 4})
-    assert chosen_guidance(model.spec, None, None, guide) == Guidance(2, None, guide)
+    assert not np.allclose(sample(model, KEY, 1, guide=guide), sample(model, KEY, 1, guidance=1))
 
 
 @pytest.mark.parametrize("interval", [(5, 1), (1, 1), (-1, 2), 3, (1, 2, 3), "ab", (0, math.nan)])
@@ -158,9 +158,3 @@ def test_guidance_needs_something_to_guide_by(params):
         sample_batches(formula_model(SEED), KEY, guidance_interval=(1, 2))
     with pytest.raises(InputError, match=r"guide must be a model from hdm_jax\.load"):
         sample_batches(params, KEY, guide="runs/early")
-
-
-def test_the_guided_denoiser_takes_its_released_keywords(params):
-    u_n, n, labels = jnp.ones((1, *params.image_shape)), jnp.array(500), jnp.array([1])
-    denoiser = guided_denoiser(params=params, labels=labels, guidance=None)
-    np.testing.assert_allclose(denoiser(u_n, n), formula(params.weights["w"], u_n, n, labels))

@@ -86,7 +86,10 @@ def test_load_suits_the_machine_and_takes_overrides(saved, use, device, asked, e
     use(device)
     params, messages = warned(load, saved, **asked)
     assert kernels(params.config) == expected
-    assert (params.spec.network.dtype, params.spec.network.cudnn_attention) == expected
+    assert (
+        params.spec.network.module.dtype,
+        params.spec.network.module.cudnn_attention,
+    ) == expected
     assert [reason in message for message in messages] == ([True] if reason else [])
 
 

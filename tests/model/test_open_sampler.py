@@ -1,7 +1,5 @@
 """Starting noise, temperature, inversion, steering, operators and gradients."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from hdm_jax import InputError, Params, invert, restore, sample
 from hdm_jax.config import replaced
 from hdm_jax.diffusion.arrays import image_keys, image_noise
 from hdm_jax.diffusion.spectrum import Spectrum, measure_spectrum
+from hdm_jax.model.building import rebuilt
 
 KEY, SHAPE = jax.random.key(0), (4, 6, 1)
 PLACES = np.array(list(np.ndindex(SHAPE[:2])))
@@ -27,14 +26,14 @@ def bare():
     prior = Prior(SHAPE, COVARIANCE)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            Params, "denoise", lambda self, u, n, _: self.weights["w"] * prior.denoiser(u, n)
+            Params, "denoise", lambda self, u, n, *_: self.weights["w"] * prior.denoiser(u, n)
         )
         yield formula_model(seed=110, shape=SHAPE, sample={"sampler": "spectral", "steps": None})
 
 
 @pytest.fixture(scope="module")
 def params(bare):
-    return Params(bare.weights, dataclasses.replace(bare.spec, spectrum=measure_spectrum(U0)))
+    return Params(bare.weights, rebuilt(bare.spec, spectrum=measure_spectrum(U0)))
 
 
 def test_the_keys_own_noise_draws_the_same_images_and_temperature_scales_it(params):
@@ -47,7 +46,7 @@ def test_the_keys_own_noise_draws_the_same_images_and_temperature_scales_it(para
 
 def test_a_models_own_temperature_is_the_default_but_spares_the_callers_noise(params):
     config = replaced(params.config, {"sample.temperature": 0.5})
-    cool = Params(params.weights, dataclasses.replace(params.spec, config=config))
+    cool = Params(params.weights, rebuilt(params.spec, config=config))
     np.testing.assert_array_equal(sample(cool, KEY, 3), sample(params, KEY, 3, temperature=0.5))
     noise = jax.random.normal(KEY, (3, *SHAPE))
     np.testing.assert_array_equal(sample(cool, KEY, noise=noise), sample(params, KEY, noise=noise))
@@ -102,10 +101,10 @@ def test_any_linear_operator_is_undone_exactly_for_a_gaussian_of_the_spectrum(
     power = np.diag(modes.T @ COVARIANCE @ modes)
     covariance = modes * power @ modes.T
     prior = Prior(SHAPE, covariance, "neumann_cell")
-    monkeypatch.setattr(Params, "denoise", lambda self, u, n, _: prior.denoiser(u, n))
+    monkeypatch.setattr(Params, "denoise", lambda self, u, n, *_: prior.denoiser(u, n))
     model = formula_model(seed=112, shape=SHAPE, heat={"boundary": "neumann_cell"})
     arrays = np.zeros(SHAPE), np.eye(1), power.reshape(1, 4, 6)
-    spec = dataclasses.replace(model.spec, spectrum=Spectrum(*(a.astype("f4") for a in arrays)))
+    spec = rebuilt(model.spec, spectrum=Spectrum(*(a.astype("f4") for a in arrays)))
     assert error_from_posterior_mean(Params(model.weights, spec), covariance, operator) < 0.01
 
 

@@ -1,4 +1,3 @@
-import dataclasses
 import functools
 
 import jax
@@ -9,7 +8,8 @@ from support import random_params, tiny_config
 
 import hdm_jax
 from hdm_jax import InputError, Params, generate, sample, sample_batches
-from hdm_jax.model.guidance import label_indices
+from hdm_jax.model.building import rebuilt
+from hdm_jax.model.labels import label_indices
 from hdm_jax.model.settings import sampler_settings
 
 KEY = jax.random.key(0)
@@ -85,7 +85,7 @@ def test_labels_by_name_or_index(params):
     assert label_indices(params.spec, mixed).tolist() == [1, 0, 2, 1, 2]
     assert label_indices(params.spec, "Coat").tolist() == [2]
     assert label_indices(params.spec, jnp.array([2, 1])).tolist() == [2, 1]
-    numbered = dataclasses.replace(params.spec, class_names=("1", "10", "2"))
+    numbered = rebuilt(params.spec, class_names=("1", "10", "2"))
     assert label_indices(numbered, ["2", "1", 1]).tolist() == [2, 0, 1]
 
 
@@ -103,7 +103,7 @@ def test_variance_and_clipping_default_to_the_models():
 
 def test_labels_by_synonym(params):
     names = ("n01, goldfish, Carassius auratus", "n02, crane", "n03, crane, derrick", "derrick")
-    spec = dataclasses.replace(params.spec, class_names=names)
+    spec = rebuilt(params.spec, class_names=names)
     given = ["Goldfish", "carassius_auratus", "n02", "derrick", "n03, crane, derrick"]
     assert label_indices(spec, given).tolist() == [0, 0, 1, 3, 2]
     with pytest.raises(InputError, match=r"several classes.*1 is 'n02, crane'; 2 is 'n03"):

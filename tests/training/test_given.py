@@ -197,7 +197,7 @@ def test_fields_go_from_a_file_to_samples_in_their_own_units(tmp_path, monkeypat
     config = small_config("fields", sample_every=0)
     config.data.source, config.heat.boundary = "sea.nc", "neumann,periodic"
     params = round_trip(train(config, "run"), tmp_path)
-    assert params.spec.network.periodic == params.spec.spectrum.periodic == (False, True)
+    assert params.spec.network.module.periodic == params.spec.spectrum.periodic == (False, True)
 
     cli.main(["sample", "--workdir=run", "--num=32", "--out=out"])
     with xr.open_dataset("out/samples.nc") as file:

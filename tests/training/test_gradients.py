@@ -12,13 +12,14 @@ import pytest
 from support import flat, tiny_config
 
 from hdm_jax import checkpoints, devices, load, train
+from hdm_jax.checkpoints import description
 from hdm_jax.config import resolve
 from hdm_jax.model.building import build_spec
 from hdm_jax.networks import as_network
 from hdm_jax.networks.layouts import with_fast_layouts
 from hdm_jax.training import init_state, starting, train_step
 from hdm_jax.training.memory import batch_layout
-from hdm_jax.training.plans import Plan, keep_accumulation
+from hdm_jax.training.plans import Plan
 from hdm_jax.training.state import state_layout
 from hdm_jax.training.step import CompiledStep
 
@@ -84,14 +85,12 @@ def test_the_float32_average_is_stored_and_a_run_without_one_resumes(tmp_path, m
     jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
 
     def save_as_released(saver, step, trees, *rest, save=checkpoints.Saver.save, **options):
-        del (
-            trees["training"]["float32_ema"],
-            saver._description.config["train"]["fast_accumulation"],
-        )
+        del trees["training"]["float32_ema"]
         save(saver, step, trees, *rest, **options)
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints.Saver, "save", save_as_released)
+        patch.setattr(description, "FORMAT_VERSION", 2)
         assert "float32_ema" not in run("released", 2).trees["training"]
     continued = run("released", 4).trees["training"]
     np.testing.assert_array_equal(flat(continued["weights"]), flat(unbroken["training"]["weights"]))
@@ -100,11 +99,10 @@ def test_the_float32_average_is_stored_and_a_run_without_one_resumes(tmp_path, m
     )
 
 
-@pytest.mark.parametrize("fast", [None, False])
-def test_accumulation_on_a_cpu_has_only_convolutions_that_xla_runs_fast(fast):
-    spec = spec_of(OneLayer(), accumulate=2, fast_accumulation=fast)
+def test_accumulation_on_a_cpu_has_only_convolutions_that_xla_runs_fast():
+    spec = spec_of(OneLayer(), accumulate=2)
     layouts = set(re.findall(r"dim_labels=([\w>-]+)", lowered(spec, 1).compile().as_text()))
-    assert (layouts == {"b01f_01io->b01f"}) == (fast is None)
+    assert layouts == {"b01f_01io->b01f"}
 
 
 def test_fast_layouts_change_no_result():
@@ -118,19 +116,3 @@ def test_fast_layouts_change_no_result():
     gradient = jax.value_and_grad(layers, (0, 1))
     found, expected = (jax.jit(each)(*inputs) for each in (with_fast_layouts(gradient), gradient))
     np.testing.assert_allclose(flat(found), flat(expected), rtol=1e-5, atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("stored", "asked", "expected"),
-    [
-        ({}, {"accumulate": 2}, False),
-        ({}, {"device_batch": 2}, False),
-        ({}, {}, None),
-        ({}, {"accumulate": 2, "fast_accumulation": True}, True),
-        ({"fast_accumulation": False}, {"accumulate": 2}, False),
-        ({"fast_accumulation": None}, {"accumulate": 2}, None),
-    ],
-)
-def test_a_released_run_keeps_the_rounding_of_its_accumulation(stored, asked, expected):
-    config = keep_accumulation(resolve(tiny_config(**asked)), {"train": stored})
-    assert config.train.fast_accumulation is expected

@@ -20,7 +20,7 @@ from hdm_jax.training import memory, previews, step, validation
 from hdm_jax.training.memory import GIB, USABLE, largest_fitting, plan_previews, plan_step
 from hdm_jax.training.plans import Plan, usual_plan
 from hdm_jax.training.setup import prepare_run
-from hdm_jax.training.state import split_variant, state_layout
+from hdm_jax.training.state import state_layout
 
 
 class Wide(nn.Module):
@@ -289,7 +289,7 @@ def test_a_run_draws_and_validates_in_the_batches_that_fit(report, monkeypatch, 
     config = tiny_config(steps=1, sample_every=1, grid_images=64, validate_every=1)
     config.data.held_out, config.model.conditional, sizes = 64, False, []
     spec, mesh = prepare_run(config, Parts(network=Wide())).spec, devices.make_mesh()
-    layout = split_variant(state_layout(spec, mesh), mesh)
+    layout = state_layout(spec, mesh)
     report(np.mean([memory.preview_memory(spec, layout, mesh, n) for n in (4, 5)]) / USABLE)
 
     def recording(function):

@@ -10,6 +10,7 @@ import hdm_jax
 from hdm_jax import InputError, checkpoints, load, train
 from hdm_jax.config import override, resolve
 from hdm_jax.diffusion.preconditioning import PRECONDITIONINGS
+from hdm_jax.model.building import rebuilt
 from hdm_jax.training import init_state, setup, train_step
 from hdm_jax.training.augmentation import random_crop
 from hdm_jax.training.optimisers import learning_rate, make_optimiser
@@ -150,7 +151,7 @@ def test_stratified_levels_give_one_update_however_the_batch_is_split():
     mapped = jax.pmap(lambda share: train_step(state, share, "d")[1].compute(), "d")(shares)
     whole = jax.jit(train_step)(state, batch)[1].compute()
     np.testing.assert_allclose(flat(mapped)[::4], flat(whole), rtol=1e-5)
-    uniform = dataclasses.replace(spec, config=resolve(tiny_config(crop=0.8)))
+    uniform = rebuilt(spec, config=resolve(tiny_config(crop=0.8)))
     other = jax.jit(train_step)(dataclasses.replace(state, spec=uniform), batch)[1].compute()
     assert abs(other["loss"] - whole["loss"]) > 1e-3
 

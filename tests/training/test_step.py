@@ -1,5 +1,5 @@
 import dataclasses
-import operator
+from unittest import mock
 
 import jax
 import jax.export
@@ -10,10 +10,10 @@ from support import flat, random_params, tiny_config
 
 from benchmarks.speed.cuda.programs import COLLECTIVES, operations
 from hdm_jax import devices, sample
-from hdm_jax.config import replaced, resolve
+from hdm_jax.config import resolve
 from hdm_jax.training import init_state, train_step
 from hdm_jax.training.plans import Plan, fit_to_devices
-from hdm_jax.training.state import make_optimiser, shardings, split_variant, state_layout
+from hdm_jax.training.state import make_optimiser, shardings, state_layout
 from hdm_jax.training.step import CompiledStep
 
 RANDOM = np.random.default_rng(0)
@@ -36,8 +36,8 @@ def compiled_step_on(count, plan=None, **train):
     state, mesh = new_state(tiny_config(**train)), devices.make_mesh(count)
     layout = state_layout(state.spec, mesh)
     state = jax.device_put(state, shardings(layout))
-    compiled = CompiledStep(layout, mesh, plan).lower(state, BATCH).compile()
-    result = compiled(state, BATCH)
+    step = CompiledStep(layout, mesh, plan)
+    compiled, result = step.lower(state, BATCH).compile(), step(state, BATCH)
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(state)), "the state must be donated"
     return result, compiled.as_text()
 
@@ -164,9 +164,8 @@ def test_steps_lower_for_accelerators(platform, dtype):
         (CompiledStep(layout, mesh), (layout, BATCH)),
         (jax.jit(sample), (params, jax.random.key(0))),
     ]:
-        exported = jax.export.export(function, platforms=[platform])(*arguments)
-        assert exported.platforms == (platform,)
-        lines = exported.mlir_module().splitlines()
+        lowered = function.trace(*arguments).lower(lowering_platforms=(platform,))
+        lines = lowered.as_text().splitlines()
         heat = [line for line in lines if "dot_general" in line and "HIGHEST" in line]
         assert heat
         assert not any("bf16" in line for line in heat)
@@ -174,22 +173,21 @@ def test_steps_lower_for_accelerators(platform, dtype):
         assert {"bf16" in line for line in convolutions} == {dtype == "bfloat16"}
 
 
-def test_a_generic_state_takes_the_same_step():
-    config = tiny_config(noise_levels="lognormal", noise_mean=0.5)
-    config.update({"seed": 7, "heat": {"K": 0.05, "steps": 2.0, "boundary": "dirichlet"}})
-    config.diffusion.preconditioning = "edm"
-    state, step = new_state(config), jax.jit(train_step)
-    generic, metrics = step(split_variant(state, devices.make_mesh(1)), BATCH)
-    assert generic.spec != state.spec
-    assert_same_update((generic, metrics), step(state, BATCH))
+def test_another_heat_and_seed_compile_nothing_and_take_their_own_step():
+    def state_of(**changes):
+        config = tiny_config(noise_levels="lognormal")
+        config.diffusion.preconditioning = "edm"
+        config.update(changes)
+        return new_state(config)
 
+    def compiled(state):
+        return CompiledStep(state_layout(state.spec, mesh), mesh)(state, BATCH)
 
-def test_compiled_code_cannot_read_the_heat_or_the_seed_from_its_config():
-    whole = new_state(tiny_config()).spec
-    static, variant = whole.split()
-    merged = static.merge(variant)
-    for config in (static.config, merged.config, replaced(static.config, {"model.remat": True})):
-        for name in ("seed", "heat.K", "train.noise_mean"):
-            with pytest.raises(AttributeError):
-                operator.attrgetter(name)(config)
-    np.testing.assert_array_equal(flat(merged.process), flat(whole.process))
+    mesh, heat = devices.make_mesh(1), {"K": 0.05, "steps": 2.0, "boundary": "dirichlet"}
+    other = state_of(seed=7, heat=heat, train={"noise_mean": 0.5})
+    first = compiled(state_of())
+    with mock.patch("hdm_jax.training.step.train_step", side_effect=AssertionError("traced again")):
+        second = compiled(other)
+    assert second[0].spec.config.seed == 7
+    assert first[1].compute()["loss"] != second[1].compute()["loss"]
+    assert_same_update(second, jax.jit(train_step)(other, BATCH))
