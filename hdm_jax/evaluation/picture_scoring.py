@@ -40,7 +40,8 @@ from hdm_jax.evaluation.scores import (
 from hdm_jax.model.labels import can_go_unlabelled
 from hdm_jax.model.likelihood import bits_per_dim
 from hdm_jax.model.options import Options
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import Params
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.pictures import to_bytes
 from hdm_jax.progress import note
 

@@ -13,7 +13,7 @@ from hdm_jax.errors import InputError, known_as, spell
 from hdm_jax.evaluation import image_sets
 from hdm_jax.evaluation.alignment import aligner
 from hdm_jax.evaluation.features import FeatureNetwork
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 
 # What `evaluate` calls the `data.*` fields of the reference.
 REFERENCE_NAMES = {"data.source": "reference", "data.split": "split", "data.given": "given"}

@@ -13,8 +13,8 @@ from hdm_jax.config import resolve
 from hdm_jax.errors import on_command_line
 from hdm_jax.evaluation.features import FeatureNetwork
 from hdm_jax.evaluation.image_sets import model_data
+from hdm_jax.model.building import build_spec
 from hdm_jax.model.options import OPTIONS
-from hdm_jax.model.params import ModelSpec
 from hdm_jax.pictures import save_image, to_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only .* images are on one side")
