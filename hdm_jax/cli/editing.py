@@ -1,8 +1,9 @@
-"""The `edit` command."""
+"""The `edit` command. The model's codec opens each file, and saves the result like it."""
 
 import argparse
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,171 +11,197 @@ import jax
 import numpy as np
 
 from hdm_jax import devices
-from hdm_jax.cli import paths
-from hdm_jax.cli.drawing import (
-    add_picture_flags,
-    add_sampler_flags,
-    given_model,
-    given_values,
-    labels_in_turn,
-    named_files,
-    sampler_options,
-)
-from hdm_jax.data.codec import Codec
-from hdm_jax.data.fields import Fields, metadata_of_edit, write_fields
-from hdm_jax.errors import InputError
+from hdm_jax.cli import drawing, paths
+from hdm_jax.data.codec import Original
+from hdm_jax.data.pictures import Photo, Pictures, grey_like_files
+from hdm_jax.errors import InputError, check_integer, printable
 from hdm_jax.model.editing import RESAMPLES, STRENGTH, inpaint, reconstruct
-from hdm_jax.model.images import input_images, input_mask, keeps_own_size
+from hdm_jax.model.images import checked_size, given_factor, input_mask, keeps_own_size
 from hdm_jax.model.params import Params
-from hdm_jax.model.restoration import damaged_images, restore, takes_damaged_images
-from hdm_jax.pictures import MAX_PANELS, save_image, save_png
+from hdm_jax.model.restoration import restore, takes_damaged_images
+from hdm_jax.pictures import MAX_PANELS, save_png
 
-COMPARED_IMAGES, COMPARED_SIDE = 16, 512
-MAX_EDITED_PIXELS = 2**28
+COMPARISON, COMPARED_IMAGES, COMPARED_SIDE = "before_and_after", 16, 512
+NAME_BYTES = 200  # of the 255 that a name may have, which leaves room for a number and a suffix
 _DAMAGE = ("blur", "scale", "noise", "colour")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", nargs="+", help="image files, or folders of them")
-    task = parser.add_mutually_exclusive_group()
-    task.add_argument("--strength", type=float, help=f"how far to noise: 0 to 1 ({STRENGTH})")
-    task.add_argument("--mask", help="inpaint instead: white or transparent pixels are filled")
-    parser.add_argument("--invert_mask", action="store_true", help="fill the other pixels")
-    parser.add_argument(
-        "--resamples", type=int, help=f"times to take each step of inpainting ({RESAMPLES})"
-    )
-    add = parser.add_argument_group("restoring instead; combine any of these").add_argument
-    add("--blur", type=float, help="undo a Gaussian blur of this σ, in the result's pixels")
-    add("--scale", type=int, help="enlarge by this factor")
-    add("--noise", type=float, help="remove noise of this deviation, where white is 1")
-    add("--colour", action="store_true", default=None, help="colour the images anew")
-    add_sampler_flags(parser)
-    add_picture_flags(parser)
+    parser.add_argument("images", nargs="+", help="pictures, folders of them, or files of fields")
+    add = parser.add_argument_group("to restore; combine any of these").add_argument
+    add("--scale", type=int, help="enlarge this many times")
+    add("--blur", type=float, help="undo a Gaussian blur of this σ, in pixels of the result")
+    add("--noise", type=float, help="remove noise of this deviation: white is 1; fields' own units")
+    add("--colour", action="store_true", default=None, help="colour a picture anew")
+    add = parser.add_argument_group("to fill a part in; gaps in fields need no flag").add_argument
+    add("--mask", help="a picture that is white or transparent there, or the photo with paint on")
+    add("--invert_mask", action="store_true", help="fill the other part")
+    add("--resamples", type=int, help=f"more blend it in better, and take longer ({RESAMPLES})")
+    add = parser.add_argument_group("to draw it all again; the default for pictures").add_argument
+    add("--strength", type=float, help=f"from 0, the same, to 1, all but new ({STRENGTH})")
+    drawing.add_sampler_flags(parser)
+    drawing.add_picture_flags(parser)
 
 
 def edit_command(args: argparse.Namespace) -> None:
-    """Reconstruct, inpaint or restore image files, and show before and after."""
+    """Enlarge, repair or redraw pictures or fields. Results keep all else that the files hold."""
+    _check_flags(args)
+    files, params = drawing.named_files(args.images), drawing.given_model(args)
+    _check_model(args, params)
+    for file in files[1:]:  # A bad file is refused before the long work.
+        _mask(args, file, _opened(args, params, file))
+    out, shown = paths.output_folder(args, "edited"), list[np.ndarray]()
+    for file, name, options in zip(
+        files, _names(files), _options(args, params, files), strict=True
+    ):
+        original = _opened(args, params, file)
+        before, mask = original.values, _mask(args, file, original)
+        # Frames share their noise, so that an animation does not flicker.
+        parts = np.split(before, len(before)) if isinstance(original, Photo) else [before]
+        after = np.concatenate([_edited(args, params, part, mask, options) for part in parts])
+        if not devices.is_first_host():
+            continue
+        if isinstance(original, Photo):
+            path = original.save(after, out / name, colour=bool(args.colour), mask=mask)
+            after = after if args.colour else np.asarray(grey_like_files(after, file, before))
+            most = COMPARED_IMAGES
+        else:
+            path, most = original.save(after, out / name, like=params.spec.units), MAX_PANELS // 3
+        print(printable(f"{file} -> {path}"))
+        for index in range(min(len(after), most - len(shown))):
+            shown.append(_stages(params, before[index], mask, after[index]))
+    if devices.is_first_host():
+        size = np.min([column.shape[1:3] for column in shown], axis=0)
+        rows = np.concatenate(np.stack([_middle(column, size) for column in shown], axis=1))
+        save_png(params.spec.units.grid(rows, len(shown)), out / f"{COMPARISON}.png")
+        print(f"Before and after: {out / COMPARISON}.png")
+
+
+def _check_flags(args: argparse.Namespace) -> None:
     if (args.resamples is not None or args.invert_mask) and not args.mask:
         flag = "--invert_mask" if args.invert_mask else "--resamples"
         raise InputError(f"{flag} applies to inpainting. Give --mask as well.")
-    damage = list(_damage(args))
-    if damage and (args.mask or args.strength is not None):
+    edits = [*_damage(args)][:1] + _flags_among(args, "mask", "strength")
+    if len(edits) > 1:
         raise InputError(
-            f"--{damage[0]} is for restoring, and {'--mask' if args.mask else '--strength'} is for "
-            "another edit. Run them one after the other."
+            f"--{edits[0]} and --{edits[1]} are for different edits. Run them one after the other."
         )
-    files, params = named_files(args.images), given_model(args)
-    out, shown = paths.output_folder(args, "edited"), list[np.ndarray]()
-    units, edit = params.spec.units, _chosen_edit(args, params)
-    for first, group, options in _groups(args, params, files):
-        stages = edit(args, params, group, options)
-        if devices.is_first_host():
-            # The number tells files of one name apart; the cut keeps within a name's 255 bytes.
-            names = [f"{index:04d}_{file.stem[:50]}" for index, file in enumerate(group, first)]
-            _save(units, np.asarray(stages[-1]), group, [out / name for name in names])
-        most = COMPARED_IMAGES if not isinstance(units, Fields) else MAX_PANELS // len(stages)
-        for index in range(min(len(stages[-1]), most - len(shown))):
-            shown.append(_centres([stage[index] for stage in stages]))
-    if devices.is_first_host():
-        size = np.min([column.shape[1:3] for column in shown], axis=0)
-        rows = np.concatenate(np.stack([_centres(column, size) for column in shown], axis=1))
-        save_png(params.spec.units.grid(rows, len(shown)), out / "before_and_after.png")
-        print(f"Images:           {out}\nBefore and after: {out / 'before_and_after.png'}")
+    if args.scale is not None:
+        check_integer("scale", args.scale, 1)
 
 
-def _chosen_edit(args: argparse.Namespace, params: Params) -> Callable[..., list[Any]]:
-    if args.strength is not None:
-        return _reconstruct
-    if _damage(args) or (takes_damaged_images(params.spec) and not (args.given or args.mask)):
-        return _restore
-    return _inpaint if args.mask or isinstance(params.spec.units, Fields) else _reconstruct
-
-
-def _save(units: Codec, results: np.ndarray, files: list[Path], names: list[Path]) -> None:
-    """Writes a picture under each name, or else all the fields of one file under its one name."""
-    if isinstance(units, Fields):
-        metadata = metadata_of_edit(files[0], units.metadata, results.shape[1:3])
-        write_fields(f"{names[0]}.nc", [results], metadata)
+def _check_model(args: argparse.Namespace, params: Params) -> None:
+    """Refuses other edits with a model that was trained to undo one damage, as an enlarger is."""
+    spec = params.spec
+    if not _restores_as_trained(args, params):
         return
-    for image, name in zip(results, names, strict=True):
-        save_image(image, name)
+    colours = spec.given_shape[2] < spec.image_shape[2]
+    for flag in _flags_among(
+        args, "mask", "strength", "blur", "noise", *["colour"] * (not colours)
+    ):
+        other = "--model=cifar10" if isinstance(spec.units, Pictures) else "one of the same fields"
+        raise InputError(
+            f"This model only restores {spec.units.noun} as it was trained to, and cannot do "
+            f"--{flag}. For that, use a model that draws from nothing, such as {other}."
+        )
 
 
-def _groups(
-    args: argparse.Namespace, params: Params, files: list[Path]
-) -> Iterator[tuple[int, list[Path], dict[str, Any]]]:
-    """Yields the files that are edited together, with the first one's number and their options."""
-    options, given = sampler_options(args), given_values(args, params)
-    labels = labels_in_turn(params, args.labels, len(files))
+def _restores_as_trained(args: argparse.Namespace, params: Params) -> bool:
+    return takes_damaged_images(params.spec) and not args.given
+
+
+def _opened(args: argparse.Namespace, params: Params, file: Path) -> Original:
+    spec = params.spec
+    units, channels, factor = spec.units, spec.image_shape[2], args.scale or 1
+    if _restores_as_trained(args, params):
+        units, channels = spec.given_units, spec.given_shape[2]
+        factor = max(factor, given_factor(spec) or 1)
+    sides: Any = None, None
+    if not keeps_own_size(args.size):
+        sides = [math.ceil(side / factor) for side in checked_size(args.size)]
+    original = units.open(file, (sides[0], sides[1], channels))
+    if isinstance(original, Photo):
+        height, width = original.values.shape[1:3]
+        original.check((factor * height, factor * width, spec.image_shape[2]), bool(args.mask))
+    return original
+
+
+def _mask(args: argparse.Namespace, file: Path, original: Original) -> np.ndarray | None:
+    """Reads `--mask` as (height, width) booleans."""
+    if not args.mask:
+        return None
+    first = original.values[:1]
+    mask = input_mask(args.mask, file if isinstance(original, Photo) else first, first.shape)
+    return np.asarray(mask[0, ..., 0]) ^ args.invert_mask
+
+
+def _edited(
+    args: argparse.Namespace, params: Params, images: np.ndarray, mask: Any, options: Any
+) -> jax.Array:
+    if _damage(args) or _restores_as_trained(args, params):
+        return restore(params, images=images, **_damage(args), **options)
+    if mask is None and (args.strength is not None or isinstance(params.spec.units, Pictures)):
+        strength = STRENGTH if args.strength is None else args.strength
+        return reconstruct(params, images=images, strength=strength, **options)
+    hidden = np.isnan(images) if mask is None else np.isnan(images) | mask[..., None]
+    resamples = RESAMPLES if args.resamples is None else args.resamples
+    return inpaint(params, images=images, mask=hidden, resamples=resamples, **options)
+
+
+def _options(args: argparse.Namespace, params: Params, files: Sequence[Path]) -> Iterator[Any]:
+    """Yields the options of sampling for each file."""
+    options, given = drawing.sampler_options(args), drawing.given_values(args, params)
+    labels = drawing.labels_in_turn(params, args.labels, len(files))
     if given and len(given) not in (1, len(files)):
         raise InputError(
-            f"Give --given once, or for each of the {len(files)} images; got {len(given)}."
+            f"Give --given once, or for each of the {len(files)} files; got {len(given)}."
         )
-    if not isinstance(params.spec.units, Fields) and not (given or keeps_own_size(args.size)):
-        pixels = math.prod(args.size or params.image_shape[:2])
-        if len(files) > (most := max(MAX_EDITED_PIXELS // pixels, 1)):
-            raise InputError(
-                f"This model edits at most {most:,} images at once; got {len(files):,}."
-            )
-        yield 0, files, options | {"labels": labels}
-        return
-    for index, file in enumerate(files):
-        own = {"given": given and given[index % len(given)]}
-        own["labels"] = None if labels is None else labels[index]
-        own["key"] = jax.random.fold_in(options["key"], index) if index else options["key"]
-        yield index, [file], options | own
+    for index in range(len(files)):
+        yield options | {
+            "key": jax.random.fold_in(options["key"], index) if index else options["key"],
+            "labels": None if labels is None else labels[index],
+            "given": given and given[index % len(given)],
+        }
 
 
-def _centres(stages: Any, most: Any = (COMPARED_SIDE, COMPARED_SIDE)) -> np.ndarray:
-    """Brings the stages of one image to the last one's shape, and cuts out their middle."""
-    shape = stages[-1].shape
-    spans = [
-        (max(side - limit, 0) // 2, limit) for side, limit in zip(shape[:2], most, strict=True)
+def _names(files: Sequence[Path]) -> Iterator[str]:
+    """Names each result as its original. A second of one name, in any case, gets a number."""
+    stems = [
+        file.stem.encode(errors="replace")[:NAME_BYTES].decode(errors="ignore") for file in files
     ]
-    middle = tuple(slice(first, first + length) for first, length in spans)
-    factors = (math.ceil(shape[0] / len(stage)) for stage in stages)
-    grown = (
-        np.asarray(stage).repeat(f, 0).repeat(f, 1)
-        for stage, f in zip(stages, factors, strict=True)
-    )
-    return np.stack(
-        [np.broadcast_to(stage[: shape[0], : shape[1]], shape)[middle] for stage in grown]
-    )
+    own, taken = {stem.casefold() for stem in stems}, {COMPARISON}
+    numbers = {stem: itertools.count(2) for stem in own}
+    for stem in stems:
+        name = stem
+        while name.casefold() in taken or (name != stem and name.casefold() in own):
+            name = f"{stem}_{next(numbers[stem.casefold()])}"
+        taken.add(name.casefold())
+        yield name
 
 
-# Each edit returns the rows of its picture, of which the last is the result.
-def _reconstruct(
-    args: argparse.Namespace, params: Params, files: list[Path], options: dict[str, Any]
-) -> list[Any]:
-    before = input_images(params.spec, files, args.size)
-    strength = STRENGTH if args.strength is None else args.strength
-    return [before, reconstruct(params, images=before, strength=strength, **options)]
+def _stages(params: Params, before: np.ndarray, mask: Any, after: np.ndarray) -> np.ndarray:
+    """Stacks the middles of an image before, masked and after, at the size of the last."""
+    blank = 0.5 if isinstance(params.spec.units, Pictures) else np.nan
+    stages = [before] if mask is None else [before, np.where(mask[..., None], blank, before)]
+    factor = math.ceil(len(after) / len(before))
+    rows, columns = (_middle_span(side, COMPARED_SIDE) for side in after.shape[:2])
+    result = after[np.ix_(rows, columns)]
+    grown = [stage[np.ix_(rows // factor, columns // factor)] for stage in stages]
+    return np.stack([*(np.broadcast_to(stage, result.shape) for stage in grown), result])
 
 
-def _inpaint(
-    args: argparse.Namespace, params: Params, files: list[Path], options: dict[str, Any]
-) -> list[Any]:
-    before = input_images(params.spec, files, args.size)
-    mask = np.isnan(before)
-    if args.mask:
-        photos: Any = files if not isinstance(params.spec.units, Fields) else before
-        mask |= input_mask(args.mask, photos, before.shape) ^ args.invert_mask
-    resamples = RESAMPLES if args.resamples is None else args.resamples
-    after = inpaint(params, images=before, mask=mask, resamples=resamples, **options)
-    grey = 0.5 if not isinstance(params.spec.units, Fields) else np.nan
-    return [before, np.where(mask[:COMPARED_IMAGES], grey, before[:COMPARED_IMAGES]), after]
+def _middle(stages: np.ndarray, size: Any) -> np.ndarray:
+    rows, columns = map(_middle_span, stages.shape[1:3], size)
+    return stages[:, rows][:, :, columns]
 
 
-def _restore(
-    args: argparse.Namespace, params: Params, files: list[Path], options: dict[str, Any]
-) -> list[Any]:
-    spec = params.spec
-    if takes_damaged_images(spec) and not args.given:
-        before = input_images(spec, files, args.size, spec.given_shape, spec.given_units)
-    else:
-        before = damaged_images(params, files, args.scale or 1, bool(args.colour), args.size)
-    return [before, restore(params, images=before, **_damage(args), **options)]
+def _middle_span(side: int, most: int) -> np.ndarray:
+    return np.arange(min(side, most)) + max(side - most, 0) // 2
+
+
+def _flags_among(args: argparse.Namespace, *flags: str) -> list[str]:
+    return [flag for flag in flags if getattr(args, flag) is not None]
 
 
 def _damage(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in _DAMAGE if (value := getattr(args, name)) is not None}
+    return {flag: getattr(args, flag) for flag in _flags_among(args, *_DAMAGE)}

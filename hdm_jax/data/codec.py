@@ -17,6 +17,20 @@ File = str | os.PathLike[str]
 Images = np.ndarray | jax.Array | File | Sequence[File | np.ndarray | jax.Array]
 
 
+class Original(Protocol):
+    """A file that is open for an edit. It remembers all that the model does not see."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """Its `(count, height, width, channels)` images, in the data's units."""
+
+    def save(self, result: Any, stem: Path, like: Any = None) -> Path:
+        """Writes the edited values as a file like this one, and returns `stem` with its suffix.
+
+        They may be enlarged. `like` is their codec, if it is not the one that opened the file.
+        """
+
+
 class Codec(Protocol):
     """What the data are: their range and units, and how they are read, shown and saved.
 
@@ -50,6 +64,9 @@ class Codec(Protocol):
         Files are fitted to `shape`, or keep their own size where its sides are None.
         """
 
+    def open(self, file: File, shape: tuple[Any, Any, int]) -> Original:
+        """Opens one file for an edit, with `shape` as for `read`."""
+
     def encode(self, images: Any) -> Any:
         """Converts a caller's batch to the model's units, and refuses values that cannot be so."""
 
@@ -74,8 +91,17 @@ class Codec(Protocol):
     def grid(self, images: Any, columns: int | None = None) -> Image.Image:
         """Shows a batch as one picture."""
 
-    def save(self, images: Iterable[np.ndarray], folder: Path) -> Path:
-        """Writes new images, which come one at a time. Returns the path to show the user."""
+    def save(
+        self,
+        images: Iterable[np.ndarray],
+        folder: Path,
+        given: Sequence[Original] = (),
+        repeats: int = 1,
+    ) -> Path:
+        """Writes new images, which come one at a time. Returns the path to show the user.
+
+        If they were drawn from `given` files, there are `repeats` for each image of those in turn.
+        """
 
 
 def named_files(value: Any) -> list[File]:

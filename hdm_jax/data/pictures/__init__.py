@@ -4,7 +4,7 @@
 `ranges` and `fitting`. `photo` keeps all else that a file holds, to give it back after an edit.
 """
 
-from hdm_jax.data.pictures.codec import Pictures, check_range
+from hdm_jax.data.pictures.codec import Pictures, check_range, grey_like_files
 from hdm_jax.data.pictures.decoding import Decoding, as_floats, choose_decoding, decode
 from hdm_jax.data.pictures.errors import BadImageError, blaming_the_image, may_be_temporary
 from hdm_jax.data.pictures.fitting import kept_spans
@@ -17,6 +17,7 @@ from hdm_jax.data.pictures.formats import (
     tiff_pages,
 )
 from hdm_jax.data.pictures.masks import read_mask
+from hdm_jax.data.pictures.photo import Photo
 from hdm_jax.data.pictures.ranges import (
     EIGHT_BITS,
     UNIT,
@@ -47,6 +48,7 @@ __all__ = [
     "BadImageError",
     "Decoding",
     "Page",
+    "Photo",
     "Pictures",
     "Shape",
     "Stored",
@@ -65,6 +67,7 @@ __all__ = [
     "decode",
     "described",
     "file_kind",
+    "grey_like_files",
     "image_size",
     "is_picture",
     "kept_spans",

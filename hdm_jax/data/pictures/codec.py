@@ -1,7 +1,7 @@
 """The codec of pictures, whose values are in [0, 1] for the caller and [-1, 1] for the model."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from PIL import Image
 
-from hdm_jax.data.codec import as_array, named_files
-from hdm_jax.data.decode.images import read_like
+from hdm_jax.data.codec import File, Original, as_array, named_files
+from hdm_jax.data.pictures.colour import without_tint
+from hdm_jax.data.pictures.decoding import as_floats, choose_decoding, decode, stored_values
+from hdm_jax.data.pictures.photo import Photo, range_for_model
+from hdm_jax.data.pictures.ranges import AmbiguousRangeError
+from hdm_jax.data.pictures.reading import image_file, stored_images
+from hdm_jax.data.pictures.shapes import Wanted, check_wanted
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.generation import clip_pixels
 from hdm_jax.errors import InputError
@@ -32,14 +37,17 @@ class Pictures:
     offset = scale = np.array(0.5, np.float32)
     missing = metadata = None
 
-    def read(self, images: Any, shape: tuple[Any, Any, int]) -> Any:
-        files = named_files(images)
-        batch = as_array([read_like(file, shape, self) for file in files] or images)
+    def read(self, images: Any, shape: Wanted) -> Any:
+        frames = [frame for file in named_files(images) for frame in self._frames(file, shape)]
+        batch = as_array(frames or images)
         if not jnp.issubdtype(batch.dtype, jnp.floating):
             raise InputError(
                 f"Expected float images in [0, 1]; got {batch.dtype}. Divide 8-bit images by 255."
             )
         return batch if batch.dtype == np.float32 else batch.astype(np.float32)
+
+    def open(self, file: File, shape: Wanted) -> Photo:
+        return Photo(file, shape, self.value_range)
 
     def encode(self, images: Any) -> Any:
         check_range(images)
@@ -67,10 +75,45 @@ class Pictures:
     def grid(self, images: Any, columns: int | None = None) -> Image.Image:
         return image_grid(images, columns)
 
-    def save(self, images: Iterable[np.ndarray], folder: Path) -> Path:
+    def save(
+        self,
+        images: Iterable[np.ndarray],
+        folder: Path,
+        given: Sequence[Original] = (),
+        repeats: int = 1,
+    ) -> Path:
         for index, image in enumerate(images):
             save_image(image, folder / f"{index:06d}")
         return folder
+
+    def _frames(self, path: File, shape: Wanted) -> list[np.ndarray]:
+        """Reads every image of a file as the model's own images were read."""
+        with image_file(path) as file:
+            images, shape = list(stored_images(file)), check_wanted(shape)
+            values = stored_values(images[0], shape) if self.value_range else None
+            asked = None if values is None else range_for_model(values, self.value_range, file)
+            try:
+                decoding = choose_decoding(
+                    images,
+                    str(file),
+                    shape,
+                    value_range=asked,
+                    colour_profiles=self.colour_profiles,
+                )
+            except AmbiguousRangeError as error:  # The caller has no setting for it.
+                raise InputError(
+                    f"{error.found}, so black and white are ambiguous. Save it with all the bits "
+                    "of its type, or in Python pass read_image(path, shape, value_range=(0, high))."
+                ) from None
+            return [as_floats(decode(image, shape, decoding)) for image in images]
+
+
+def grey_like_files(results: Any, images: Any, batch: Any) -> Any:
+    """Takes the tint off the `results` of any grey files among `images`, which gave `batch`."""
+    if not named_files(images) or batch.shape[-1] != results.shape[-1]:
+        return results
+    is_grey = (batch == batch[..., :1]).all(axis=(1, 2, 3), keepdims=True)
+    return jnp.where(is_grey, without_tint(results), results) if is_grey.any() else results
 
 
 def check_range(images: Any, advice: str = "") -> None:

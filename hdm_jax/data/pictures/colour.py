@@ -3,6 +3,7 @@
 import functools
 import io
 import itertools
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageCms
@@ -92,6 +93,44 @@ def pixels_with_channels(pixels: np.ndarray, alpha: np.ndarray | None, channels:
     if {own, channels} != {1, 3}:
         raise channel_misfit(own, channels)
     return pixels.repeat(3, axis=2) if own == 1 else (pixels @ LUMA).clip(0, 1)[..., None]
+
+
+def without_tint(pixels: Any) -> Any:
+    """Makes colour pixels grey, and leaves those that are grey exactly as they are."""
+    if pixels.shape[-1] != len(LUMA):
+        return pixels
+    green = pixels[..., 1:2]
+    return (green + ((pixels - green) * LUMA).sum(axis=-1, keepdims=True)).repeat(3, axis=-1)
+
+
+def inks_as_pixels(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
+    """Converts 8-bit CMYK to sRGB floats in [0, 1]."""
+    picture = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
+    is_managed = to_srgb(profile, "CMYK") is not None
+    picture = _managed(picture, profile, "RGB") if is_managed else picture.convert("RGB")
+    return np.asarray(picture, np.float32) / 255
+
+
+def pixels_as_inks(pixels: np.ndarray, profile: bytes | None) -> np.ndarray:
+    """Converts them back. Without a profile, black ink replaces as much as it can."""
+    if to_srgb(profile, "CMYK") is not None:
+        picture = Image.fromarray((255 * pixels).round().astype(np.uint8))
+        return np.asarray(_managed(picture, profile, "CMYK"))
+    lightest = pixels.max(axis=2, keepdims=True)
+    inks = np.dstack([(lightest - pixels) / np.maximum(lightest, 1e-6), 1 - lightest])
+    return (255 * inks).round().astype(np.uint8)
+
+
+def _managed(picture: Image.Image, inks_profile: Any, mode: str) -> Any:
+    """Converts from or to CMYK with the one intent under which the two directions agree."""
+    inks, srgb = ImageCms.ImageCmsProfile(io.BytesIO(inks_profile)), ImageCms.createProfile("sRGB")
+    return ImageCms.profileToProfile(
+        picture,
+        *((inks, srgb) if mode == "RGB" else (srgb, inks)),
+        ImageCms.Intent.RELATIVE_COLORIMETRIC,
+        mode,
+        flags=ImageCms.Flags.BLACKPOINTCOMPENSATION,
+    )
 
 
 def channel_misfit(own: int, wanted: int) -> BadImageError:

@@ -75,7 +75,7 @@ def choose_decoding(
     seen: dict[np.dtype, list[float]] = {}  # the extremes of each type, except in 8-bit pictures
     for stored in sample:
         with contextlib.suppress(BadImageError):
-            if (values := _stored_values(stored, wanted, axes)) is not None:
+            if (values := stored_values(stored, wanted, axes)) is not None:
                 dtype = np.dtype("float32" if values.dtype.kind == "f" else values.dtype.name)
                 seen.setdefault(dtype, []).extend(ranges.extremes(values))
     deep = {dtype: ends for dtype, ends in seen.items() if dtype != np.uint8}
@@ -141,7 +141,10 @@ def opacity(raster: Raster, value_range: ValueRange) -> np.ndarray | None:
     return ranges.scaled(raster.alpha, (0, white if most == white or most > opaque else opaque))
 
 
-def _stored_values(stored: Stored, wanted: Wanted | None, axes: str | None) -> np.ndarray | None:
+def stored_values(
+    stored: Stored, wanted: Wanted | None, axes: str | None = None
+) -> np.ndarray | None:
+    """Returns the values of any image but an 8-bit picture, whose range is never in doubt."""
     if isinstance(stored, np.ndarray):
         return stored
     with opened(stored, wanted, axes) as header:

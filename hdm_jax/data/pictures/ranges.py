@@ -92,6 +92,16 @@ def scaled(values: np.ndarray, value_range: ValueRange) -> np.ndarray:
     return pixels.clip(0, 1).astype(np.float32, copy=False)
 
 
+def unscaled(pixels: np.ndarray, value_range: ValueRange, dtype: np.dtype) -> np.ndarray:
+    """Undoes `scaled`, to the nearest value of a type."""
+    exact = np.float32 if dtype.itemsize <= 2 else np.float64
+    low, high = np.reshape(value_range, (-1, 2)).T.astype(exact)
+    values = low + pixels * (high - low)
+    if dtype.kind in "ui":
+        return values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max).astype(dtype)
+    return values > 0.5 if dtype.kind == "b" else values.astype(dtype)
+
+
 def _check_pair(pair: Any) -> tuple[float, float]:
     setting = spell("data.value_range")
     if not isinstance(pair, tuple | list) or len(pair) != 2:

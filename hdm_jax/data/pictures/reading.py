@@ -2,18 +2,27 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image, ImageSequence
 
 from hdm_jax.data.pictures.decoding import as_floats, choose_decoding, decode
 from hdm_jax.data.pictures.errors import BadImageError
-from hdm_jax.data.pictures.formats import UNREADABLE_SUFFIXES, Stored, own_shape, tiff_pages
+from hdm_jax.data.pictures.formats import (
+    UNREADABLE_SUFFIXES,
+    Stored,
+    is_grey,
+    opened,
+    own_shape,
+    tiff_pages,
+)
 from hdm_jax.data.pictures.ranges import ValueRange, check_value_range
-from hdm_jax.data.pictures.shapes import Wanted, check_wanted
+from hdm_jax.data.pictures.shapes import CHANNELS_LAST, MAX_PIXELS, TOO_LARGE, Wanted, check_wanted
 from hdm_jax.errors import InputError, known_as
 
 
@@ -51,7 +60,7 @@ def read_image(
     """
     shape = check_wanted(shape)
     with known_as({"data.value_range": "value_range"}), image_file(path) as file:
-        image, value_range = stored_images(file)[0], check_value_range(value_range)
+        image, value_range = next(stored_images(file)), check_value_range(value_range)
         decoding = choose_decoding(
             [image], str(file), shape, value_range=value_range, colour_profiles=colour_profiles
         )
@@ -79,9 +88,29 @@ def image_size(path: str | os.PathLike[str]) -> tuple[int, int]:
         return own_shape(file)[:2]
 
 
-def stored_images(file: Path) -> list[Stored]:
-    """Returns the images of a TIFF stack, or else the file itself."""
-    return [*tiff_pages(str(file), functools.partial(file.open, "rb"))] or [file]
+def stored_images(file: Path) -> Iterator[Stored]:
+    """Yields each page of a TIFF or frame of an animation, or else the file itself."""
+    pages, pixels = tiff_pages(str(file), functools.partial(file.open, "rb")), 0
+    for image in pages or _frames(file):
+        pixels += math.prod(own_shape(image)[:2]) if image is not file else 0
+        if pixels > MAX_PIXELS:
+            raise BadImageError(f"its frames together are {TOO_LARGE}; split it")
+        yield image
+
+
+def _frames(file: Path) -> Iterator[Stored]:
+    with opened(file, axes=CHANNELS_LAST) as image:
+        # The further images of a JPEG are previews, and those of a PSD are its layers.
+        has_extras = getattr(image, "format", None) in ("MPO", "PSD") and file.suffix != ".mpo"
+        if not isinstance(image, Image.Image) or has_extras or getattr(image, "n_frames", 1) == 1:
+            yield file
+            return
+        # A GIF changes its mode on the way, and may become transparent later.
+        kinds = [(is_grey(f), f.has_transparency_data) for f in ImageSequence.Iterator(image)]
+        are_grey, have_alpha = zip(*kinds, strict=True)
+        mode = ("L" if all(are_grey) else "RGB") + "A" * any(have_alpha)
+        for frame in ImageSequence.Iterator(image):
+            yield frame.convert(mode)
 
 
 @contextlib.contextmanager

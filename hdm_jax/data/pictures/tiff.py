@@ -107,6 +107,7 @@ class TiffImage:
         self.header = header = self.planes[0]
         self.orientation = header.tags.valueof("Orientation", 1)
         self.has_alpha = header.extrasamples[-1:] in ((PREMULTIPLIED_ALPHA,), (ALPHA,))
+        self.is_deep = header.bitspersample not in range(9) and header.photometric > PALETTE
         check_limits(header.imagedepth * header.imagelength, header.imagewidth, self.shape[2])
         if any(sum(part) > file.filehandle.size for part in self._segments()):
             raise BadImageError("it is truncated or damaged")
