@@ -165,7 +165,7 @@ def test_metadata_is_kept_with_the_orientation_applied(saved, tmp_path, name, mo
     else:
         (text := PngImagePlugin.PngInfo()).add_itxt("XML:com.adobe.xmp", XMP)
         exif.update({Base.XMLPacket: XMP} if name == "a.tif" else {})
-        path = saved(picture, name, exif=exif, xmp=XMP, pnginfo=text)
+        path = saved(picture, name, exif=exif.tobytes(), xmp=XMP, pnginfo=text)
     with Image.open(enlarged(path)) as result:
         kept = result.getexif()
         assert result.size == (32, 64) and kept.get(Base.Orientation, 1) == 1
@@ -287,7 +287,7 @@ def test_a_model_reads_deep_files_by_its_own_range_but_not_its_samples(saved, tm
         assert_allclose(units.open(path, (1, 1, 1)).values, 0.2, atol=1e-6)
     with pytest.raises(InputError, match="outside the model's 0 to 100"):
         Pictures((0, 100)).open(deep, (1, 1, 1)).check((2, 2, 1))
-    with pytest.raises(InputError, match="ambiguous.*value_range"):
+    with pytest.raises(InputError, match=r"ambiguous.*value_range"):
         Pictures().read(deep, (1, 1, 1))
 
 
