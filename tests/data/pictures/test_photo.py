@@ -165,7 +165,7 @@ def test_metadata_is_kept_with_the_orientation_applied(saved, tmp_path, name, mo
     else:
         (text := PngImagePlugin.PngInfo()).add_itxt("XML:com.adobe.xmp", XMP)
         exif.update({Base.XMLPacket: XMP} if name == "a.tif" else {})
-        path = saved(picture, name, exif=exif.tobytes(), xmp=XMP, pnginfo=text)
+        path = saved(picture, name, exif=exif.tobytes(), xmp=XMP, pnginfo=text, tiffinfo=dict(exif))
     with Image.open(enlarged(path)) as result:
         kept = result.getexif()
         assert result.size == (32, 64) and kept.get(Base.Orientation, 1) == 1
