@@ -49,13 +49,13 @@ def edit_command(args: argparse.Namespace) -> None:
     files, params = drawing.named_files(args.images), drawing.given_model(args)
     _check_model(args, params)
     for file in files[1:]:  # A bad file is refused before the long work.
-        _mask(args, file, _opened(args, params, file))
+        _mask(args, params, file, _opened(args, params, file))
     out, shown = paths.output_folder(args, "edited"), list[np.ndarray]()
     for file, name, options in zip(
         files, _names(files), _options(args, params, files), strict=True
     ):
         original = _opened(args, params, file)
-        before, mask = original.values, _mask(args, file, original)
+        before, mask = original.values, _mask(args, params, file, original)
         # Frames share their noise, so that an animation does not flicker.
         parts = np.split(before, len(before)) if isinstance(original, Photo) else [before]
         after = np.concatenate([_edited(args, params, part, mask, options) for part in parts])
@@ -126,13 +126,13 @@ def _opened(args: argparse.Namespace, params: Params, file: Path) -> Original:
     return original
 
 
-def _mask(args: argparse.Namespace, file: Path, original: Original) -> np.ndarray | None:
-    """Reads `--mask` as (height, width) booleans."""
+def _mask(args: argparse.Namespace, params: Params, file: Path, original: Original) -> Any:
+    """Reads `--mask` as (height, width) booleans, or returns None."""
     if not args.mask:
         return None
-    first = original.values[:1]
-    mask = input_mask(args.mask, file if isinstance(original, Photo) else first, first.shape)
-    return np.asarray(mask[0, ..., 0]) ^ args.invert_mask
+    values = original.values
+    mask = input_mask(args.mask, file if isinstance(original, Photo) else values, values.shape)
+    return params.spec.units.mask_for(file, mask[..., :1])[0, ..., 0] ^ args.invert_mask
 
 
 def _edited(

@@ -67,6 +67,9 @@ class Codec(Protocol):
     def open(self, file: File, shape: tuple[Any, Any, int]) -> Original:
         """Opens one file for an edit, with `shape` as for `read`."""
 
+    def mask_for(self, images: Any, mask: Any) -> Any:
+        """Orders the cells of a mask over a caller's `images` as `read` orders theirs."""
+
     def encode(self, images: Any) -> Any:
         """Converts a caller's batch to the model's units, and refuses values that cannot be so."""
 

@@ -49,6 +49,9 @@ class Pictures:
     def open(self, file: File, shape: Wanted) -> Photo:
         return Photo(file, shape, self.value_range)
 
+    def mask_for(self, images: Any, mask: Any) -> Any:
+        return mask
+
     def encode(self, images: Any) -> Any:
         check_range(images)
         return self.to_model(images)
