@@ -35,6 +35,7 @@ class Description:
     units: Fields | None = None
     given_shape: tuple[int, int, int] | None = None
     given_units: Fields | None = None
+    doubler_spectrum: Spectrum | None = None
     temperature: float | None = None
     has_float32_ema: bool = True
 
@@ -81,6 +82,7 @@ def _units(record: dict[str, Any]) -> Fields:
 # How each entry that JSON cannot hold is written, and how it is read.
 _ENCODED: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "spectrum": (_arrays_record, _spectrum),
+    "doubler_spectrum": (_arrays_record, _spectrum),
     "operator": (_arrays_record, _operator),
     "units": (_units_record, _units),
     "given_units": (_units_record, _units),

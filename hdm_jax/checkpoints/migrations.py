@@ -63,6 +63,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     4: {
         "data": {"hold_out": "random", "history": 0},
         "degrade": {"filter": "box"},
+        "model": {"doublings": 0},
     },
 }
 # Every stored config has these, and one that a person writes does not.
@@ -80,8 +81,8 @@ def _to_3(record: Record) -> Record:
 
 def _to_4(record: Record) -> Record:
     # Fingerprints are now computed differently, so only the count can tell that data has changed.
-    absent = {"image_count": None, "temperature": None, "has_float32_ema": True}
-    return absent | record | {"data_fingerprint": None}
+    absent = dict.fromkeys(("image_count", "temperature", "doubler_spectrum"))
+    return absent | {"has_float32_ema": True} | record | {"data_fingerprint": None}
 
 
 _STEPS = {2: _to_2, 3: _to_3, 4: _to_4}

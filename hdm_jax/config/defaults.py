@@ -5,6 +5,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from hdm_jax.config.cascade import DOUBLER_DEFAULTS
 from hdm_jax.config.degradation import DEGRADE_DEFAULTS
 from hdm_jax.config.images import DATA_DEFAULTS
 from hdm_jax.config.networks import MODEL_DEFAULTS
@@ -32,6 +33,7 @@ DEFAULTS: dict[str, Any] = {
         "trained_heat": None,
     },
     "model": MODEL_DEFAULTS,
+    "doubler": DOUBLER_DEFAULTS,
     "train": {
         "steps": 800_000,
         "batch_size": 128,

@@ -10,6 +10,7 @@ from hdm_jax.errors import InputError, check_choice, check_integer, check_number
 
 MODEL_DEFAULTS: dict[str, Any] = {
     "network": "unet",
+    "doublings": 0,
     "patch": 1,
     "channels": 128,
     "multipliers": (1, 2, 2, 2),

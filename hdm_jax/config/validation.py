@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict, FrozenConfigDict
 
+from hdm_jax.config.cascade import check_cascade, first_size
 from hdm_jax.config.defaults import DEFAULTS, default_config, flatten, image_shape
 from hdm_jax.config.degradation import check_degradation
 from hdm_jax.config.images import TEXT_FIELDS, check_images, check_text
@@ -31,7 +32,7 @@ FITTED = (
     "degrade.filter",
     *("model.patch", "model.channels", "model.multipliers", "model.blocks"),
     *("model.attention_levels", "model.heads", "model.groups", "model.dropout"),
-    "model.conditional",
+    *("model.conditional", "model.doublings", "train.grid_images"),
     *("train.steps", "train.batch_size", "train.learning_rate", "train.crop", "train.ema_decay"),
     *("train.validate_every", "train.checkpoint_every", "train.sample_every"),
 )
@@ -92,7 +93,8 @@ def resolve(config: Mapping[str, Any] | ConfigDict) -> FrozenConfigDict:
             _check_alone(name, value)
     if not waiting:  # Otherwise they are checked once they have been chosen.
         check_images(full.data)
-        check_network(full.model, image_shape(full)[:2])
+        check_cascade(full, image_shape(full))
+        check_network(full.model, first_size(image_shape(full), full.model.doublings))
         check_degradation(full.degrade, image_shape(full), full.data.standardise)
         _check_training(full)
     return FrozenConfigDict(full)

@@ -58,6 +58,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_under_jit() -> bool:
+    """Whether this code is being traced, which a sum shows even when every value is a constant."""
+    return is_traced(jnp.add(0, 0))
+
+
 def as_float(u: ArrayLike) -> jax.Array:
     u = jnp.asarray(u)
     return u.astype(jnp.promote_types(u.dtype, jnp.float32))

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from hdm_jax import devices
-from hdm_jax.diffusion.arrays import is_traced
+from hdm_jax.diffusion.arrays import is_traced, is_under_jit
 from hdm_jax.errors import InputError, check_integer
 from hdm_jax.model.params import Params
 from hdm_jax.model.spec import ModelSpec, Weights
@@ -51,8 +51,7 @@ def in_batches(
     def rows_at(indices: np.ndarray) -> Any:
         return jax.tree.map(lambda leaf: leaf[indices], rows)
 
-    # The sum is traced under an outer `jit` even when every argument is a constant.
-    if is_traced(jnp.add(0, 0), params, shared, rows_at(np.arange(1))):
+    if is_under_jit() or is_traced(params, shared, rows_at(np.arange(1))):
         return iter([function(params, shared, jnp.arange(num), rows_at(np.arange(num)))])
 
     size, mesh = _layout(math.prod(block or params.image_shape[:2]), num, batch_size)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from ml_collections import FrozenConfigDict
 
-from hdm_jax.config import image_shape
+from hdm_jax.config import image_shape, replaced
+from hdm_jax.config.cascade import doubler_fields, first_stage_fields
 from hdm_jax.config.degradation import degraded_shape, degrades
 from hdm_jax.config.images import CROP
 from hdm_jax.config.parts import CUSTOM
@@ -20,9 +21,11 @@ from hdm_jax.diffusion.operator import HeatOperator, heat_operator, random_opera
 from hdm_jax.diffusion.preconditioning import MEASURED, PRECONDITIONINGS, Preconditioning
 from hdm_jax.diffusion.preconditioning.heat_adapter import HeatAdapter
 from hdm_jax.diffusion.process import HeatProcess, heat_process
+from hdm_jax.diffusion.scales import PLACE_CHANNELS
 from hdm_jax.diffusion.spectrum import Periodic, Spectrum
 from hdm_jax.errors import InputError, check_choice, spell
 from hdm_jax.model.spec import (
+    Cascade,
     Conditioning,
     ModelSpec,
     Optimisation,
@@ -41,6 +44,7 @@ def build_spec(
     units: Codec | None = None,
     given_shape: Shape | None = None,
     given_units: Codec | None = None,
+    doubler_spectrum: Spectrum | None = None,
     **recorded: Any,
 ) -> ModelSpec:
     """Builds a model from a resolved config and what was measured of its data.
@@ -48,6 +52,10 @@ def build_spec(
     Without `units`, it is a model of pictures. The other keywords are the fields of `Record`.
     """
     record, shape = Record(config, **recorded), image_shape(config)
+    if config.model.doublings:
+        stage = replaced(config, first_stage_fields(config, shape))
+        first = build_spec(stage, class_names, spectrum=spectrum)
+        return dataclasses.replace(first, record=record, cascade=_cascade(config, doubler_spectrum))
     pictures = Pictures(config.data.value_range, config.data.colour_profiles)
     degradation = Degradation(**config.degrade) if degrades(config.degrade) else None
     given_shape = degraded_shape(config.degrade, shape) if degradation else given_shape
@@ -83,6 +91,7 @@ def rebuilt(spec: ModelSpec, **changes: Any) -> ModelSpec:
         field.name: getattr(spec.record, field.name) for field in dataclasses.fields(Record)
     }
     measured = ("class_names", "spectrum", "units", "given_shape", "given_units")
+    recorded["doubler_spectrum"] = spec.cascade and spec.cascade.doubler.spectrum
     return build_spec(**recorded | {name: getattr(spec, name) for name in measured} | changes)
 
 
@@ -91,6 +100,19 @@ def block_process(spec: ModelSpec, size: tuple[int, int]) -> HeatProcess:
     heat = spec.config.heat
     A = heat_operator(size, heat.K, heat.theta, "neumann_cell")
     return _heated(spec.config, A, heat.steps, heat.max_gain)
+
+
+def _cascade(config: FrozenConfigDict, spectrum: Spectrum | None) -> Cascade:
+    doublings, shape = config.model.doublings, image_shape(config)
+    stage = replaced(config, doubler_fields(config, shape))
+    height, width, channels = image_shape(stage)
+    doubler = build_spec(
+        stage,
+        tuple(f"doubling {number}" for number in range(1, doublings + 1)),
+        spectrum=spectrum,
+        given_shape=(height // 2, width // 2, channels + PLACE_CHANNELS),
+    )
+    return Cascade(doubler, doublings, shape[:2], config.doubler.given_noise, config.doubler.steps)
 
 
 def _process(config: FrozenConfigDict, own: HeatOperator | None) -> HeatProcess:

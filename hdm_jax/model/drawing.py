@@ -16,7 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from hdm_jax.diffusion.arrays import NoiseSource, enlarged, image_keys, image_noise, is_traced
+from hdm_jax.diffusion.arrays import (
+    NoiseSource,
+    enlarged,
+    image_keys,
+    image_noise,
+    is_traced,
+    is_under_jit,
+)
 from hdm_jax.diffusion.gaussian import Gaussian
 from hdm_jax.diffusion.generation import (
     Correction,
@@ -101,6 +108,7 @@ class _Shared(NamedTuple):
     """The arguments that all images share. `process` is that of a block, if there are blocks."""
 
     key: jax.Array
+    start: Any
     guidance: Guidance
     temperature: Any
     steer: Partial | None
@@ -119,10 +127,12 @@ def draw(
     size: tuple[int, int] | None = None,
     extra: Any = None,
     pick_labels: bool = False,
+    start: int = 0,
 ) -> Iterator[Any]:
     """Checks the options at once, and returns an iterator over batches, in the model's units.
 
-    With `pick_labels`, images that have no label get one at random.
+    With `pick_labels`, images that have no label get one at random. The first image is number
+    `start` of the key.
     """
     spec, settings = params.spec, sampler_settings(params.spec, **options)
     pick_labels = pick_labels and "labels" not in options
@@ -134,7 +144,7 @@ def draw(
     if not is_traced(temperature):
         check_number("temperature", temperature, 0)
     steer = _checked_cost(options.get("steer"), spec.image_shape)
-    shared = _Shared(typed_key(key), guidance, temperature, steer, extra)
+    shared = _Shared(typed_key(key), np.int32(start), guidance, temperature, steer, extra)
     if settings.needs_spectrum and not spec.spectrum:
         note(logger, "Measuring a spectrum from the model's samples. with_spectrum would keep one.")
         params = Params(params.weights, rebuilt(spec, spectrum=own_spectrum(params)))
@@ -169,7 +179,7 @@ def draw(
 
 def own_spectrum(params: Params) -> Spectrum:
     """Measures the spectrum of a model's own unguided samples."""
-    if is_traced(jnp.add(0, 0), params) or params.spec.given_shape:
+    if is_under_jit() or is_traced(params) or params.spec.given_shape:
         raise InputError(
             "This model stores no spectrum, and cannot measure its own samples under jit or "
             "without given images. First add one, with hdm_jax.with_spectrum(params, data)."
@@ -228,7 +238,7 @@ class _DrawBatch:
 
     def __call__(self, params: Params, shared: _Shared, indices: jax.Array, rows: Any) -> jax.Array:
         (inputs, labels, places), spec, settings = rows, params.spec, self.settings
-        keys = image_keys(shared.key, indices if places is None else places[:, 0])
+        keys = image_keys(shared.key, shared.start + (indices if places is None else places[:, 0]))
         if self.pick_labels and spec.class_names:
             labels = random_labels(spec, keys)
         condition = Condition(labels, inputs.given)
@@ -272,9 +282,9 @@ def _in_tiles(
     assert shared.process is not None
     (labels, given), count = condition, tiling.rows.count * tiling.columns.count
     if labels is not None:
-        labels = labels[:, None].repeat(count, axis=1)
+        labels = jnp.asarray(labels)[:, None].repeat(count, axis=1)
     if given is not None:
-        given = tiling.cut(enlarged(given, tiling.size))
+        given = tiling.cut(enlarged(jnp.asarray(given), tiling.size))
     means = spectrum.conditioned(given).mean + jnp.zeros((1, count, 1, 1, 1))
     tile_denoiser = functools.partial(guided_denoiser, params, guidance=shared.guidance)
     conditions = Condition(labels, given)

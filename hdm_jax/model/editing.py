@@ -1,6 +1,7 @@
 """Changing existing images with a model."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, Unpack
 
 import jax
@@ -11,7 +12,8 @@ from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.editing import fill_in, noise_and_denoise
 from hdm_jax.errors import InputError, check_integer, check_number, spell
 from hdm_jax.model.batching import joined
-from hdm_jax.model.drawing import Inputs, Scene, draw
+from hdm_jax.model.cascades import edit_cascade
+from hdm_jax.model.drawing import Inputs, Scene, Task, draw
 from hdm_jax.model.images import (
     Images,
     given_for,
@@ -59,8 +61,7 @@ def reconstruct(
     check_number("strength", strength, 0, 1)
     batch = input_images(spec, images, options.get("size"))
     u0, start = spec.units.encode(batch), round(float(strength) * params.process.num_steps)
-    inputs = Inputs(u0, given=given_for(spec, options.get("given"), len(u0), u0.shape[1:3]))
-    batches = draw(_Reconstruct(start), params, key, options, inputs, len(u0), size=u0.shape[1:3])
+    batches = _edited((_Reconstruct(start),) * 2, params, key, options, Inputs(u0))
     if start == 0:
         return jnp.asarray(batch)
     if (steps := options.get("steps")) and steps > start:
@@ -122,11 +123,22 @@ def inpaint(
         hidden = ~hidden if invert_mask else hidden
         hidden = hidden if known is None else hidden | xp.isnan(batch)
     u0 = spec.units.encode(xp.where(hidden, spec.units.offset, batch))
-    inputs = Inputs(u0, hidden, given=given_for(spec, options.get("given"), len(u0), u0.shape[1:3]))
-    batches = draw(
-        _Inpaint(int(resamples)), params, key, options, inputs, len(u0), size=u0.shape[1:3]
-    )
+    # A doubler's given image agrees with the rest already, so it needs no resampling.
+    tasks = _Inpaint(int(resamples)), _Inpaint(1)
+    batches = _edited(tasks, params, key, options, Inputs(u0, hidden))
     return jnp.where(hidden, joined(map(spec.units.from_model, batches)), batch)
+
+
+def _edited(
+    tasks: tuple[Task, Task], params: Params, key: jax.Array, options: Options, inputs: Inputs
+) -> Iterator[Any]:
+    """Runs the first task, and in a cascade the second at each larger scale."""
+    count, height, width, _ = inputs.images.shape
+    given = given_for(params.spec, options.get("given"), count, (height, width))
+    if params.spec.cascade:
+        return edit_cascade(tasks, params, key, options, inputs)
+    inputs = inputs._replace(given=given)
+    return draw(tasks[0], params, key, options, inputs, count, size=(height, width))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,6 +51,7 @@ def invert(
       (1, 28, 28, 1)
     """
     chosen, spec = checked_options(params, options, labels=labels, guidance=guidance), params.spec
+    spec.refuse_cascade("invert")
     unused = ("sampler", "size", "tiles", "spacing", "eta", "variance", "temperature", "steer")
     refuse_options(chosen, unused, "inversion follows one fixed path")
     u0 = spec.units.encode(input_images(spec, images, spec.image_shape[:2]))

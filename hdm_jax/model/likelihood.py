@@ -59,6 +59,7 @@ def bits_per_dim(
         raise InputError(
             "Bits per dimension are defined for 8-bit pictures, and this is a model of fields."
         )
+    params.spec.refuse_cascade("bits_per_dim")
     N = params.process.num_steps
     steps = min(STEPS, N) if steps is None else steps
     check_integer("steps", steps, min(2, N), N)

@@ -26,6 +26,7 @@ from hdm_jax.diffusion.samplers.renoising import RENOISING
 from hdm_jax.errors import InputError, check_integer, check_number, spell
 from hdm_jax.model.batching import joined
 from hdm_jax.model.blocks import check_pixels
+from hdm_jax.model.cascades import enlarge
 from hdm_jax.model.drawing import Inputs, Scene, draw
 from hdm_jax.model.images import (
     Images,
@@ -95,6 +96,16 @@ def restore(
     options, spec = checked_options(params, options), params.spec
     size = options.get("size")
     _check_damage(spec, blur, scale, noise)
+    if spec.cascade:
+        for name, value in {"blur": blur, "noise": noise, "colour": colour}.items():
+            if value:
+                spec.refuse_cascade(spell(name))
+        if operator is not None:
+            spec.refuse_cascade(spell("operator"))
+        height, width, channels = spec.image_shape
+        small = input_images(spec, images, size, (-(-height // scale), width // scale, channels))
+        large = enlarge(params, key, options, spec.units.encode(small), scale)
+        return jnp.asarray(spec.units.from_model(large))
     if takes_damaged_images(spec) and "given" not in options:
         if blur or np.any(noise) or operator:
             raise InputError(

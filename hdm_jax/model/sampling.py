@@ -11,6 +11,7 @@ from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.samplers import Sampler
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.model.batching import joined
+from hdm_jax.model.cascades import draw_cascade
 from hdm_jax.model.drawing import FromNoise, Inputs, draw
 from hdm_jax.model.images import (
     Size,
@@ -127,6 +128,7 @@ def new_images(
     """Works out the number and the size of the images, and draws them in the caller's units."""
     spec, size = params.spec, options.get("size")
     if noise is not None:
+        spec.refuse_cascade(spell("noise"))
         noise = _checked_noise(noise, spec.image_shape[2], size)
         size = noise.shape[1:3]
     given, factor = given_inputs(spec, options.get("given"), size), given_factor(spec)
@@ -155,16 +157,13 @@ def new_images(
     else:
         count = (NUM if given is None else 1) if num is None else num
     check_integer("num", count, 1)
-    batches = draw(
-        FromNoise(trajectory),
-        params,
-        key,
-        options,
-        Inputs(noise=noise, given=one_for_each(given, count)),
-        count,
-        size=drawn,
-        pick_labels=noise is None or not can_go_unlabelled(spec),
-    )
+    if spec.cascade:
+        batches = draw_cascade(params, key, options, count, drawn)
+    else:
+        inputs = Inputs(noise=noise, given=one_for_each(given, count))
+        arguments = (FromNoise(trajectory), params, key, options, inputs, count)
+        pick_labels = noise is None or not can_go_unlabelled(spec)
+        batches = draw(*arguments, size=drawn, pick_labels=pick_labels)
     return (spec.units.from_model(batch[..., :height, :width, :]) for batch in batches)
 
 

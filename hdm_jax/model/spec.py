@@ -20,12 +20,14 @@ from hdm_jax.diffusion.preconditioning.interface import Preconditioning, conditi
 from hdm_jax.diffusion.preconditioning.wiener import Wiener
 from hdm_jax.diffusion.process import HeatProcess
 from hdm_jax.diffusion.spectrum import Periodic, Spectrum
-from hdm_jax.errors import InputError
+from hdm_jax.errors import InputError, spell
 from hdm_jax.networks import Network
 
 Weights = dict[str, Any]
 Shape = tuple[int, int, int]
 STATIC = {"static": True}
+# The names of a cascade's stages, under which their weights stand.
+FIRST, DOUBLER = "first", "doubler"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +125,25 @@ class Record(HashedByValue):
 
 
 @jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Cascade:
+    """What follows a first stage.
+
+    Attributes:
+      doubler: The model that draws each larger scale, given the one below.
+      size: Of the finished pictures.
+      given_noise: The largest deviation of the noise on the doubler's given images, in training.
+      steps: The doubler's network calls at each scale. The last number holds for any further ones.
+    """
+
+    doubler: "ModelSpec"
+    doublings: int = dataclasses.field(metadata=STATIC)
+    size: tuple[int, int] = dataclasses.field(metadata=STATIC)
+    given_noise: float = dataclasses.field(metadata=STATIC)
+    steps: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ModelSpec(HashedByValue):
     """The parts of a model. It is hashable, and so may be a static argument of `jit`.
@@ -138,6 +159,7 @@ class ModelSpec(HashedByValue):
       spectrum: Of the training images, if it was measured.
       periodic: Whether the rows, and whether the columns, wrap round.
       on_crops: Whether the training images were crops, and not whole objects.
+      cascade: With one, the other parts are those of the first stage.
     """
 
     process: HeatProcess = dataclasses.field(repr=False)
@@ -154,10 +176,31 @@ class ModelSpec(HashedByValue):
     sampling: Sampling = dataclasses.field(metadata=STATIC, repr=False)
     optimisation: Optimisation = dataclasses.field(metadata=STATIC, repr=False)
     record: Record = dataclasses.field(metadata=STATIC, repr=False)
+    cascade: Cascade | None = dataclasses.field(default=None, repr=False)
 
     def without_record(self) -> "ModelSpec":
         """Returns the parts alone, by which compiled code is found."""
-        return dataclasses.replace(self, record=None)  # type: ignore[arg-type]
+        cascade = self.cascade and dataclasses.replace(
+            self.cascade, doubler=self.cascade.doubler.without_record()
+        )
+        return dataclasses.replace(self, record=None, cascade=cascade)  # type: ignore[arg-type]
+
+    @property
+    def stages(self) -> dict[str, "ModelSpec"]:
+        """The two ordinary models of a cascade."""
+        assert self.cascade is not None
+        return {FIRST: dataclasses.replace(self, cascade=None), DOUBLER: self.cascade.doubler}
+
+    @property
+    def doublings(self) -> int:
+        return self.cascade.doublings if self.cascade else 0
+
+    def refuse_cascade(self, task: str) -> None:
+        if self.cascade:
+            raise InputError(
+                f"{task} needs one diffusion process for the whole picture, and a cascade has one "
+                f"for each scale. Use a model that was trained with {spell('model.doublings', 0)}."
+            )
 
     @property
     def config(self) -> FrozenConfigDict:
@@ -169,7 +212,7 @@ class ModelSpec(HashedByValue):
 
     @property
     def image_shape(self) -> Shape:
-        return self.shape
+        return (*self.cascade.size, self.shape[2]) if self.cascade else self.shape
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -197,6 +240,7 @@ class ModelSpec(HashedByValue):
         given: jax.Array | None = None,
     ) -> jax.Array:
         """Returns ê(uₙ, n). With a `dropout_key`, the network is in training."""
+        self.refuse_cascade("denoise")
         if (given is None) != (self.given_shape is None):
             need = f"needs one of shape {self.given_shape}" if given is None else "takes none"
             raise InputError(f"given does not suit this model, which {need}.")
@@ -223,6 +267,9 @@ class ModelSpec(HashedByValue):
 
     def init(self, key: jax.Array) -> Weights:
         """Makes new, untrained weights."""
+        if self.cascade:
+            stages = zip(self.stages.items(), jax.random.split(key), strict=True)
+            return {name: stage.init(own_key) for (name, stage), own_key in stages}
         x = jnp.zeros((1, *self.shape))
         return self.network.init(key, *self._network_inputs(x, 1, None, self.blank_given(1)))
 

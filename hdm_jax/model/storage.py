@@ -123,6 +123,7 @@ def export(
         raise InputError(f"Some weights are not finite in {dtype}. Export them as float32.")
     if is_folder:
         spec = params.spec
+        spec.refuse_cascade("A diffusers pipeline")
         if spec.given_shape or spec.config.diffusion.trained_heat or isinstance(spec.units, Fields):
             raise InputError(
                 "diffusers' pipelines have no given images, units or adapted heat, and this model "
@@ -151,13 +152,14 @@ def described(spec: ModelSpec) -> checkpoints.Description:
         units=spec.units if isinstance(spec.units, Fields) else None,
         given_shape=spec.given_shape,
         given_units=spec.given_units if isinstance(spec.given_units, Fields) else None,
+        doubler_spectrum=spec.cascade.doubler.spectrum if spec.cascade else None,
         temperature=record.temperature,
     )
 
 
 def measured(stored: checkpoints.Description) -> dict[str, Any]:
     """Returns what a stored model measured of its data, as arguments of `build_spec`."""
-    names = ("spectrum", "units", "given_shape", "given_units", "temperature")
+    names = ("spectrum", "units", "given_shape", "given_units", "doubler_spectrum", "temperature")
     return {name: getattr(stored, name) for name in names}
 
 

@@ -47,6 +47,7 @@ def forward_trajectory(
       (4, 2, 28, 28, 1)
     """
     check_params(params)
+    params.spec.refuse_cascade("forward_trajectory")
     spec, process = params.spec, params.process
     u0 = spec.units.encode(input_images(spec, images, spec.image_shape[:2]))
     steps = min(20, process.num_steps) if steps is None else steps
@@ -79,6 +80,7 @@ def reverse_trajectory(
       (3, 1, 28, 28, 1)
     """
     options = checked_options(params, options)
+    params.spec.refuse_cascade("reverse_trajectory")
     refuse_options(options, ("size", "tiles"), "a trajectory has the model's size")
     num = NUM if num is None and not options.keys() & {"labels", "given"} else num
     options["size"] = params.image_shape[:2]

@@ -15,7 +15,7 @@ from hdm_jax.errors import InputError, known_as, spell
 from hdm_jax.model.building import rebuilt
 from hdm_jax.model.drawing import own_spectrum
 from hdm_jax.model.params import Params, check_params
-from hdm_jax.training.statistics import data_spectrum
+from hdm_jax.training.statistics import data_spectra
 
 # The order of the fields in `diffusion.trained_heat`.
 HEAT_FIELDS = ("K", "theta", "boundary", "steps", "max_gain")
@@ -93,7 +93,9 @@ def with_spectrum(params: Params, data: Any = None) -> Params:
     """
     check_params(params)
     spec = params.spec
-    is_built_in = spec.config.diffusion.preconditioning in MEASURED or spec.given_shape
+    is_built_in = (
+        spec.config.diffusion.preconditioning in MEASURED or spec.given_shape or spec.cascade
+    )
     if spec.spectrum and data is not None and (is_built_in or params.config.data.standardise):
         warnings.warn(
             "This model was trained with its spectrum and keeps it, so data is not used.",
@@ -101,11 +103,11 @@ def with_spectrum(params: Params, data: Any = None) -> Params:
         )
         return params
     if data is None:
-        spectrum = spec.spectrum or own_spectrum(params)
+        spectra = {"spectrum": spec.spectrum or own_spectrum(params)}
     else:
         with known_as({"data.source": "data"}):
-            spectrum = data_spectrum(spec, open_dataset(data, spec.image_shape, labels_from="none"))
-    return Params(params.weights, rebuilt(spec, spectrum=spectrum))
+            spectra = data_spectra(spec, open_dataset(data, spec.image_shape, labels_from="none"))
+    return Params(params.weights, rebuilt(spec, **spectra))
 
 
 def trained_heat(base: FrozenConfigDict, new: FrozenConfigDict) -> tuple[Any, ...] | None:

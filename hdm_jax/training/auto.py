@@ -2,17 +2,21 @@
 
 import logging
 import math
+import statistics
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from ml_collections import FrozenConfigDict
 
 from hdm_jax.config import flatten, replaced
+from hdm_jax.config.cascade import MAX_DOUBLINGS, cascade_obstacle
 from hdm_jax.config.degradation import BOX, MIXED
 from hdm_jax.config.images import DATA_DEFAULTS
-from hdm_jax.config.validation import auto_fields
+from hdm_jax.config.validation import AUTO, auto_fields
 from hdm_jax.data import Survey
+from hdm_jax.errors import spell
 from hdm_jax.progress import note
 
 logger = logging.getLogger(__name__)
@@ -21,6 +25,8 @@ logger = logging.getLogger(__name__)
 FEW_IMAGES = 2000
 SMALLEST_CLASS = 20
 MAX_PATCH_VALUES = 48
+# The longest side at which a cascade keeps pictures.
+LONGEST_ON_CPU, LONGEST_ON_GPU = 256, 512
 
 # (name, our choice) → the value that the field now has
 Choose = Callable[[str, Any], Any]
@@ -43,16 +49,12 @@ def fill_auto_fields(
         return values[name]
 
     found, is_cpu = survey(), jax.default_backend() == "cpu"
-    side, channels, count = _choose_data(choose, found, is_cpu, values["data.standardise"])
+    side, doublings = _choose_size(choose, found, config, is_cpu)
+    channels, count = _choose_data(choose, found)
     _choose_network(choose, side, channels, count, is_cpu)
-    _choose_augmentation(choose, channels, count)
-    choose(
-        "degrade.filter",
-        MIXED
-        if values["degrade.scale"] > 1 and channels in (1, 3) and not values["data.standardise"]
-        else BOX,
-    )
-    _choose_training(choose, count, values["data.held_out"], is_cpu)
+    _choose_training(choose, count, values["data.held_out"], doublings, is_cpu)
+    are_shrunk_photos = config.degrade.scale > 1 and channels in (1, 3)
+    choose("degrade.filter", MIXED if are_shrunk_photos and not config.data.standardise else BOX)
     choices = {name: values[name] for name in waiting}
     config = replaced(config, choices)
     hardware = f"{jax.device_count()} {jax.default_backend().upper()} device(s)"
@@ -62,21 +64,62 @@ def fill_auto_fields(
     return config
 
 
-def _choose_data(
-    choose: Choose, found: Survey, is_cpu: bool, are_fields: bool
-) -> tuple[float, int, int]:
-    """Returns the images' side and channels, and how many are left to train on."""
-    largest = 32 if is_cpu else 64 if found.count < FEW_IMAGES else 128
-    # Shrinking a field would change its physics.
-    fits = are_fields or (found.has_one_size and math.prod(found.size) <= largest**2)
-    size = choose("data.image_size", found.size if fits else max(min(*found.size, largest), 2))
+def _choose_size(
+    choose: Choose, found: Survey, config: FrozenConfigDict, is_cpu: bool
+) -> tuple[float, int]:
+    """Chooses the images' size and the doublings. Returns the side that the network sees, too."""
+    affordable = 32 if is_cpu else 64 if found.count < FEW_IMAGES else 128
+    can_double = config.model.doublings != 0 and not (
+        cascade_obstacle(config) or found.given_channels
+    )
+    height, width = _typical_size(found)
+    if config.data.standardise:  # Shrinking a field would change its physics.
+        shrink = 1.0
+    elif can_double:
+        shrink = (LONGEST_ON_CPU if is_cpu else LONGEST_ON_GPU) / max(height, width)
+    else:
+        shrink = affordable / math.sqrt(height * width)
+    grid = found.given_factor
+    ours = tuple(max(round(side * min(shrink, 1) / grid) * grid, 2) for side in (height, width))
+    size = choose("data.image_size", ours if shrink < 1 else (height, width))
+    size = (size, size) if isinstance(size, int) else size
+    if config.data.image_size == AUTO and (size != (height, width) or not found.has_one_size):
+        was = f"are {height}×{width}" if found.has_one_size else "differ in size"
+        how = "shrunk" if found.has_one_size else "scaled and cropped"
+        note(
+            logger,
+            f"The pictures {was}, and are {how} to {size[0]}×{size[1]}. For another size, set "
+            f"{spell('data.image_size')}.",
+        )
+    side = math.sqrt(math.prod(size))
+    most = min(MAX_DOUBLINGS, int(math.log2(min(size))) - 2)
+    wanted = min(round(math.log2(side / affordable)), most) if can_double else 0
+    doublings = choose("model.doublings", max(wanted, 0))
+    return side / 2**doublings, doublings
+
+
+def _typical_size(found: Survey) -> tuple[int, int]:
+    """Returns the size with the images' median proportions and their median area."""
+    heights, widths, _ = np.array(list(found.shapes.elements()), float).T
+    ratio, area = (statistics.median_low(each) for each in (widths / heights, widths * heights))
+    return round(math.sqrt(area / ratio)), round(math.sqrt(area * ratio))
+
+
+def _choose_data(choose: Choose, found: Survey) -> tuple[int, int]:
+    """Returns the images' channels, and how many are left to train on."""
     channels = choose("data.channels", found.channels)
     held_out = choose("data.held_out", min(found.count // 10, 500) if found.count >= 40 else 0)
     choose("data.hold_out", DATA_DEFAULTS["hold_out"])
     classes = len(found.class_names)
-    choose("model.conditional", classes > 1 and found.count >= SMALLEST_CLASS * classes)
-    side = size if isinstance(size, int) else math.sqrt(math.prod(size))
-    return side, channels, max(found.count - held_out, 1)
+    is_conditional = classes > 1 and found.count >= SMALLEST_CLASS * classes
+    is_conditional = choose("model.conditional", is_conditional)
+    count = max(found.count - held_out, 1)
+    # A mirrored or cropped photo is still a photo. Handwriting, scans and fields may not bear it,
+    # and a mirror would turn the class "left" into "right".
+    are_photos = channels == 3
+    choose("data.flip", are_photos and not is_conditional)
+    choose("train.crop", 0.7 if are_photos and count < FEW_IMAGES else 1.0)
+    return channels, count
 
 
 def _choose_network(choose: Choose, side: float, channels: int, count: int, is_cpu: bool) -> None:
@@ -95,21 +138,18 @@ def _choose_network(choose: Choose, side: float, channels: int, count: int, is_c
     choose("model.dropout", 0.1 if count < FEW_IMAGES or not is_cpu else 0.0)
 
 
-def _choose_augmentation(choose: Choose, channels: int, count: int) -> None:
-    # A mirrored or cropped photo is still a photo. Handwriting, scans and fields may not bear it.
-    are_photos = channels == 3
-    choose("data.flip", are_photos)
-    choose("train.crop", 0.7 if are_photos and count < FEW_IMAGES else 1.0)
-
-
-def _choose_training(choose: Choose, count: int, held_out: int, is_cpu: bool) -> None:
+def _choose_training(
+    choose: Choose, count: int, held_out: int, doublings: int, is_cpu: bool
+) -> None:
     working = 16 if is_cpu else 32 if count < FEW_IMAGES else 128
     batch = choose("train.batch_size", math.ceil(working / jax.device_count()) * jax.device_count())
     epochs = 500 * count // batch
-    steps = choose("train.steps", min(max(round(epochs, -3), 1000), 4000 if is_cpu else 100_000))
+    most = 100_000 if not is_cpu else 10_000 if doublings else 4000
+    steps = choose("train.steps", min(max(round(epochs, -3), 1000), most))
     choose("train.learning_rate", 3e-3 if is_cpu else 1e-3)
     choose("train.ema_decay", 0.995 if steps < 20_000 else 0.9995)
     every = min(max(round(steps // 10, -2), 200), 2000)
     choose("train.validate_every", every if held_out else 0)
     choose("train.checkpoint_every", every)
     choose("train.sample_every", 2 * every)
+    choose("train.grid_images", 4 if doublings and is_cpu else 36)

@@ -7,6 +7,7 @@ from ml_collections import FrozenConfigDict
 
 from hdm_jax.checkpoints import Description
 from hdm_jax.config import changed_fields, flatten, image_shape, resolve
+from hdm_jax.config.cascade import DOUBLER_SAMPLING
 from hdm_jax.config.images import READING_FIELDS
 from hdm_jax.config.networks import EXECUTION
 from hdm_jax.config.parts import IN_MEMORY
@@ -19,7 +20,7 @@ from hdm_jax.progress import note
 logger = logging.getLogger(__name__)
 
 _FIXED = (
-    *("seed", "heat.", "diffusion.", "degrade.", "model.", "train.optimiser"),
+    *("seed", "heat.", "diffusion.", "degrade.", "model.", "doubler.", "train.optimiser"),
     *("data.image_size", "data.channels"),
 )
 # These choose the images. The data's fingerprint covers what they do, where there is one.
@@ -43,7 +44,9 @@ def check_same_run(
     check_own_network(workdir, stored.network, wanted.network)
     changes = changed_settings(resolve(stored.config), resolve(wanted.config))
     refused = [
-        line for name, line in changes.items() if name.startswith(_FIXED) and name not in EXECUTION
+        line
+        for name, line in changes.items()
+        if name.startswith(_FIXED) and name not in (*EXECUTION, *DOUBLER_SAMPLING)
     ]
     advice = f"Put them back to resume it, or choose another {spell('workdir')}."
     if other_data := _other_data(stored, dataset, changes):

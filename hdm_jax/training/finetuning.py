@@ -19,7 +19,7 @@ from hdm_jax.config.networks import EXECUTION
 from hdm_jax.config.validation import complete
 from hdm_jax.errors import InputError, known_as
 from hdm_jax.model.finding import describe
-from hdm_jax.model.spec import ModelSpec, Weights
+from hdm_jax.model.spec import FIRST, ModelSpec, Weights
 from hdm_jax.model.storage import load
 from hdm_jax.progress import note
 from hdm_jax.training.adapting import trained_heat
@@ -28,7 +28,7 @@ from hdm_jax.training.changes import changed_settings, listed
 logger = logging.getLogger(__name__)
 
 _INHERITED = (
-    *("model.", "diffusion.", "heat.", "degrade.", "data.image_size", "data.channels"),
+    *("model.", "doubler.", "diffusion.", "heat.", "degrade.", "data.image_size", "data.channels"),
     *("sample.variance", "sample.clip", "data.standardise", "data.fit"),
 )
 # A short, gentle run, whose average forgets the starting weights well before its end.
@@ -98,6 +98,7 @@ def weights_to_tune(spec: ModelSpec) -> Weights:
     )
     free = (*EXECUTION, "model.dropout", "model.conditional")
     shaping = ("data.channels", "diffusion.preconditioning", *(() if own else ("model.",)))
+    shaping += tuple(f"doubler.{name}" for name in ("channels", "multipliers", "blocks", "patch"))
     changes = changed_settings(base.config, spec.config).items()
     refused = [line for name, line in changes if name.startswith(shaping) and name not in free]
     was, now = (shape[2] if shape else 0 for shape in (base.spec.given_shape, spec.given_shape))
@@ -112,12 +113,19 @@ def weights_to_tune(spec: ModelSpec) -> Weights:
     if own:  # Where it keeps its classes is its own affair.
         checkpoints.check_fit(Path(source), weights, spec.weight_shapes)
         return weights
+    if spec.cascade:
+        return weights | {FIRST: _with_classes(weights[FIRST], base.class_names, spec.class_names)}
+    return _with_classes(weights, base.class_names, spec.class_names)
+
+
+def _with_classes(weights: Weights, before: tuple[str, ...], now: tuple[str, ...]) -> Weights:
+    """Gives a shipped network's weights a label embedding for other classes."""
     width = len(weights["step2"]["bias"])
     table = weights.pop("label", {"embedding": np.zeros((1, width), np.float32)})["embedding"]
-    if spec.class_names:
+    if now:
         # A new class starts as "no class", which is the last row.
-        known = {_identity(name): row for row, name in enumerate(base.class_names)}
-        rows = [known.get(_identity(name), -1) for name in spec.class_names]
+        known = {_identity(name): row for row, name in enumerate(before)}
+        rows = [known.get(_identity(name), -1) for name in now]
         weights["label"] = {"embedding": table[[*rows, -1]]}
     else:
         weights["step2"]["bias"] = weights["step2"]["bias"] + table[-1]

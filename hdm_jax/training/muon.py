@@ -32,7 +32,7 @@ def muon(
         return jnp.sqrt(longer_side) * UPDATE_RMS * update
 
     hidden = optax.chain(
-        # A CPU has no launches to save, and one matrix at a time keeps its results to the bit.
+        # Stacking the matrices saves kernel launches, which a CPU does not have.
         _orthogonal_momentum(batch_axes=0) if jax.default_backend() == "cpu" else _stacked(mesh),
         optax.stateless_with_tree_map(to_adams_size),
         optax.add_decayed_weights(decay),

@@ -6,6 +6,7 @@ from ml_collections import FrozenConfigDict
 
 from hdm_jax import devices
 from hdm_jax.config import image_shape, replaced
+from hdm_jax.config.cascade import first_size
 from hdm_jax.config.validation import AUTO
 
 # Patches × channels × blocks, summed over images, whose activations take about `USUAL_GIB`.
@@ -50,7 +51,8 @@ class Microbatches:
 
 def microbatches(config: FrozenConfigDict, device_count: int) -> Microbatches:
     """Reads from a config how its batch may be split on `device_count` devices."""
-    train, model, (height, width, _) = config.train, config.model, image_shape(config)
+    train, model = config.train, config.model
+    height, width = first_size(image_shape(config), model.doublings)
     working = devices.largest_divisor(train.batch_size // train.accumulate, device_count)
     share = train.batch_size // working
     most = share // train.accumulate

@@ -12,8 +12,10 @@ from ml_collections import ConfigDict, FrozenConfigDict
 
 from hdm_jax.checkpoints import Description
 from hdm_jax.config import image_shape, replaced, resolve
+from hdm_jax.config.cascade import refuse_cascade_with
 from hdm_jax.config.images import source_fields
 from hdm_jax.config.parts import CUSTOM, IN_MEMORY, Parts, built, given_parts
+from hdm_jax.config.validation import AUTO
 from hdm_jax.data import Dataset, Survey, open_dataset, survey
 from hdm_jax.diffusion.levels import LEVELS
 from hdm_jax.diffusion.losses import LOSSES
@@ -30,7 +32,7 @@ from hdm_jax.training.auto import fill_auto_fields
 from hdm_jax.training.finetuning import heat_to_adapt
 from hdm_jax.training.optimisers import OPTIMISERS
 from hdm_jax.training.plans import fit_to_devices
-from hdm_jax.training.statistics import data_spectrum, data_units
+from hdm_jax.training.statistics import data_spectra, data_units
 
 
 class Run(NamedTuple):
@@ -76,6 +78,8 @@ def prepare_run(
             f"model.conditional needs labels, and data.source={config.data.source} has none. "
             f"{how}, or set {spell('model.conditional', False)}."
         )
+    if spec.cascade and dataset.given_shape:
+        raise refuse_cascade_with("data.given")
     spec = _fitted_to_data(spec, dataset, stored)
     if spec.record.network:
         _try_network(spec)
@@ -93,14 +97,14 @@ def _fitted_to_data(spec: ModelSpec, dataset: Dataset, stored: Description | Non
         **(measured(stored) if stored and is_measured else data_units(config, dataset)),
     )
     users = (
-        spec.preconditioning is None,
+        spec.preconditioning is None or spec.cascade,
         config.train.validate_every or config.sample.emphasis != 1,
         sampler_settings(spec).needs_spectrum,
         spec.given_shape or config.data.standardise,
     )
     if spec.spectrum or not any(users):
         return spec
-    return rebuilt(spec, spectrum=data_spectrum(spec, dataset))
+    return rebuilt(spec, **data_spectra(spec, dataset))
 
 
 def run_config(
@@ -126,6 +130,12 @@ def run_config(
         changes["diffusion.trained_heat"] = earlier.diffusion.trained_heat
     elif asked.train.init_from:
         changes["diffusion.trained_heat"] = heat_to_adapt(asked)
+    if own := next(
+        (name for name in ("given", "operator") if getattr(parts, name) is not None), None
+    ):
+        if asked.model.doublings not in (0, AUTO):
+            raise refuse_cascade_with(own)
+        changes["model.doublings"] = 0
     config = replaced(asked, changes)
 
     def whole_set() -> Survey:

@@ -13,8 +13,9 @@ from hdm_jax.data import Dataset
 from hdm_jax.data.fields import measure_fields
 from hdm_jax.diffusion.spectrum import Spectrum, measure_spectrum
 from hdm_jax.errors import InputError, spell
-from hdm_jax.model.spec import ModelSpec
+from hdm_jax.model.spec import DOUBLER, FIRST, ModelSpec
 from hdm_jax.training.examples import Batch, fixed_examples, spread_batch
+from hdm_jax.training.stages import stage_batches
 
 MAX_IMAGES, MIN_IMAGES = 4096, 64
 MAX_VALUES = 2**27
@@ -40,9 +41,18 @@ def data_units(config: FrozenConfigDict, dataset: Dataset) -> dict[str, Any]:
     return {"units": units, "given_shape": dataset.given_shape, "given_units": given_units}
 
 
-def data_spectrum(spec: ModelSpec, dataset: Dataset) -> Spectrum:
-    """Measures the spectrum in the model's units. All hosts must call this together."""
-    u0, given, known = fixed_examples(spec, _measured_batch(dataset))
+def data_spectra(spec: ModelSpec, dataset: Dataset) -> dict[str, Spectrum]:
+    """Measures each stage's spectrum, as arguments of `build_spec`. All hosts must call this."""
+    batch = _measured_batch(dataset)
+    if not spec.cascade:
+        return {"spectrum": _spectrum(spec, batch)}
+    batches, stages = stage_batches(spec, batch), spec.stages
+    first, doubler = (_spectrum(stages[name], batches[name]) for name in (FIRST, DOUBLER))
+    return {"spectrum": first, "doubler_spectrum": doubler}
+
+
+def _spectrum(spec: ModelSpec, batch: Batch) -> Spectrum:
+    u0, given, known = fixed_examples(spec, batch)
     found = measure_spectrum(
         u0 if known is None else np.where(known, u0, np.nan),
         spec.config.data.flip,

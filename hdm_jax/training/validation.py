@@ -19,9 +19,11 @@ from hdm_jax.diffusion.preconditioning.wiener import Wiener
 from hdm_jax.diffusion.process import diffuse
 from hdm_jax.errors import spell
 from hdm_jax.model.batching import in_batches, joined
+from hdm_jax.model.cascades import stages
 from hdm_jax.model.params import Params
-from hdm_jax.model.spec import ModelSpec
+from hdm_jax.model.spec import FIRST, ModelSpec
 from hdm_jax.training.examples import Example, fixed_examples, spread_batch
+from hdm_jax.training.stages import stage_batches
 
 logger = logging.getLogger(__name__)
 
@@ -36,12 +38,15 @@ MEMORISING = 0.85
 class Validator:
     def __init__(self, spec: ModelSpec, seen: Dataset, held_out: Dataset) -> None:
         count = spec.config.train.validation_images
-        batches = (spread_batch(part, count) for part in (held_out, seen))
+        batches = [spread_batch(part, count) for part in (held_out, seen)]
+        if spec.cascade:  # Its first stage is the one that could learn pictures by heart.
+            batches = [stage_batches(spec, batch)[FIRST] for batch in batches]
         self._rows = [(fixed_examples(spec, batch), batch["label"]) for batch in batches]
         self._warned: set[str] = set()
 
     def losses(self, step: int, params: Params, batch_size: int | None = None) -> dict[str, float]:
         """Returns the losses for the log. Warns once of a stalled run, or of a memorising one."""
+        params = stages(params)[0] if params.spec.cascade else params
         (model, bare), (seen, bare_seen) = (
             _mean_losses(params, rows, batch_size) for rows in self._rows
         )
