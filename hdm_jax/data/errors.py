@@ -1,23 +1,14 @@
-"""What can be wrong with one image, with a whole source, or with the machine that reads it."""
+"""What can be wrong with a whole source."""
 
-import errno
+import contextlib
 import importlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
+from hdm_jax.data.pictures import may_be_temporary
 from hdm_jax.errors import InputError, spell
 
 LISTED_NAMES = 3
-
-
-class BadImageError(InputError):
-    """One image cannot be used. The message gives the reason; the caller knows the name."""
-
-
-class AmbiguousRangeError(InputError):
-    """Nothing says which values are black and white. `found` describes the values."""
-
-    found = ""
 
 
 def unusable(reason: str) -> InputError:
@@ -26,22 +17,21 @@ def unusable(reason: str) -> InputError:
 
 
 def damaged(what: object, error: object) -> InputError:
-    return unusable(f"{what} is truncated or damaged ({error}). Fetch it again.")
+    return unusable(f"{what} is truncated or damaged ({str(error)[:200]}). Fetch it again.")
 
 
-def may_be_temporary(error: Exception) -> bool:
-    """Tells faults of the machine from faults of a file. Skipping the former would not repeat."""
-    if isinstance(error, OSError):
-        # EINVAL is the system's answer when a damaged header asks for a negative seek.
-        return error.errno not in (None, errno.ENOENT, errno.EACCES, errno.ELOOP, errno.EINVAL)
-    return isinstance(error, MemoryError)
-
-
-def bad_image(fault: str, error: Exception) -> Exception:
-    """Returns what to raise for a failed read: a `BadImageError`, if the failure would repeat."""
-    if isinstance(error, InputError) or may_be_temporary(error):
-        return error
-    return BadImageError(f"it {fault} ({error})")
+@contextlib.contextmanager
+def blaming(file: object) -> Iterator[None]:
+    """Turns a failure that would repeat into a refusal of `file`. Parsers raise many types."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+        if may_be_temporary(cause):
+            raise cause from None
+        raise damaged(file, cause) from None
 
 
 def format_library(module: str, purpose: str) -> Any:
@@ -49,14 +39,10 @@ def format_library(module: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise missing_library(module.partition(".")[0], purpose) from error
-
-
-def missing_library(library: str, purpose: str) -> InputError:
-    return InputError(
-        f"Reading {purpose} needs {library}. Install hdm-jax with its [formats] extra "
-        "(pip install '.[formats]' in the checkout)."
-    )
+        raise InputError(
+            f"Reading {purpose} needs {module.partition('.')[0]}. Install hdm-jax with its "
+            "[formats] extra (pip install '.[formats]' in the checkout)."
+        ) from error
 
 
 def some(names: Collection[str], noun: str) -> str:

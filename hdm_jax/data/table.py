@@ -7,14 +7,14 @@ image is decided afterwards, by the same code for all of them.
 import dataclasses
 import hashlib
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hdm_jax.data.errors import some, unusable
-from hdm_jax.data.options import ValueRange
+from hdm_jax.data.pictures import ValueRange
 
 IMAGE, LABEL, SPLIT, GIVEN = "image", "label", "split", "given"
 SAMPLE_ROWS, SAMPLE_BYTES = 1024, 64 * 2**20
@@ -32,6 +32,7 @@ class Column:
         whole: Gives all the cells at once, where that needs no image to be read.
         holds_images: Whether the cells are images.
         shape: The (height, width, channels) of every cell, if all are arrays with those axes.
+        blocks: Yields such arrays many at a time, if they are the rows of one.
         nbytes: About how large all the images are, which sets the size of a sample of them.
         files: The name of each row's file, if each cell is a whole file.
         class_names: The names that the source declares for the numbers in the cells.
@@ -42,6 +43,7 @@ class Column:
     whole: Callable[[], Any] | None = None
     holds_images: bool = False
     shape: tuple[int, ...] | None = None
+    blocks: Callable[[], Iterator[np.ndarray]] | None = None
     nbytes: int = 0
     files: Sequence[str] = ()
     class_names: tuple[str, ...] = ()
@@ -63,6 +65,7 @@ class Column:
             self,
             read=lambda index: self.read(int(rows[index])),
             whole=whole if self.whole else None,
+            blocks=None,
             files=[self.files[row] for row in rows] if self.files else (),
         )
 
@@ -115,8 +118,26 @@ class Table:
             name=lambda index: self.name(int(rows[index])),
         )
 
+    def with_columns(self, **columns: Column) -> "Table":
+        return dataclasses.replace(self, columns={**self.columns, **columns})
+
     def ignoring(self, *sentences: str) -> "Table":
         return dataclasses.replace(self, ignored=(*self.ignored, *sentences))
+
+
+def stacked(columns: Sequence[Column], origin: str) -> Column:
+    """Makes columns of arrays the channels of one."""
+    shapes = [column.shape or () for column in columns]
+    if not all(shapes) or len({shape[:2] for shape in shapes}) > 1:
+        raise unusable(
+            f"the columns of {origin} cannot be the channels of one image. Give arrays of one size."
+        )
+    return Column(
+        lambda index: np.concatenate([column.read(index) for column in columns], axis=2),
+        holds_images=True,
+        shape=(*shapes[0][:2], sum(shape[2] for shape in shapes)),
+        nbytes=sum(column.nbytes for column in columns),
+    )
 
 
 def watch(paths: Iterable[str | os.PathLike[str]]) -> Callable[[], None]:

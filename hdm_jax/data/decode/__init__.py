@@ -1,1 +1,0 @@
-"""Turns bytes or an array into an image: formats, colour, range, and fitting to a size."""

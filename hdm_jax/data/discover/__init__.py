@@ -1,1 +1,0 @@
-"""Finds which files are meant, their split and their labels. It opens no image."""

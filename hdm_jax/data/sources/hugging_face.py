@@ -1,0 +1,133 @@
+"""Hugging Face's repositories, on the Hub or on a disk, and the files that they declare."""
+
+import glob
+import json
+import os
+import re
+import urllib.parse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hdm_jax.data import splits
+from hdm_jax.data.errors import blaming, format_library, unusable
+from hdm_jax.data.options import DataOptions
+from hdm_jax.data.sources.label_lists import LISTS, is_description
+from hdm_jax.data.sources.listing import Listing, list_folder
+from hdm_jax.errors import InputError, check_choice, spell
+
+PREFIX, CARD = "hf://datasets/", "README.md"
+# The Hub keeps a Parquet copy of most data sets that are in some other form.
+CONVERTED = "refs/convert/parquet"
+REPOSITORY = r"(?P<repository>\w[\w.-]*/\w[\w.-]*)"
+REVISION = rf"(?P<revision>{CONVERTED}|refs/pr/\d+|[^/]+)"
+ADDRESS = re.compile(rf"{PREFIX}{REPOSITORY}(@{REVISION})?(/(?P<folder>.*))?", re.ASCII)
+
+
+class Declared(NamedTuple):
+    """The patterns of the wanted split's files, all the splits, and the class names by column."""
+
+    patterns: list[str]
+    splits: tuple[str, ...]
+    class_names: dict[str, tuple[str, ...]]
+
+
+def is_hub_name(source: str) -> bool:
+    """Tells a Hub name from a path, so that few mistyped paths reach the network."""
+    is_file = re.search(r"\.[a-z][a-z0-9]{1,6}$", source) is not None
+    is_name = re.fullmatch(REPOSITORY, source, re.ASCII) and not is_file
+    return source.startswith(PREFIX) or bool(is_name and not Path(source).parent.exists())
+
+
+def download(source: str, options: DataOptions) -> Path:
+    """Fetches what a repository's card declares for the split, or else all of it, to the cache."""
+    from huggingface_hub import snapshot_download
+
+    if not (address := ADDRESS.fullmatch(PREFIX + source.removeprefix(PREFIX))):
+        raise unusable(f"{source} must have the form {PREFIX}OWNER/NAME[@REVISION][/FOLDER].")
+    name, folder = address["repository"], (address["folder"] or "").strip("/")
+    revision = urllib.parse.unquote(address["revision"] or "").replace("~parquet", CONVERTED)
+
+    def fetch(revision: str, *patterns: str) -> Path:
+        # Its `*` also matches slashes, so a pattern fetches at least the files that it means.
+        wanted = [os.path.normpath(Path(folder, pattern.replace("**/", "*"))) for pattern in patterns]
+        try:
+            root = snapshot_download(name, repo_type="dataset", revision=revision or None, allow_patterns=wanted)
+        except Exception as error:  # Each HTTP client that it has used has its own exceptions.
+            local = "" if source.startswith(PREFIX) else f"{Path(source).absolute()} does not exist, and "
+            raise FileNotFoundError(
+                f"{spell('data.source')}: {local}the Hugging Face Hub cannot give {source} "
+                f"({' '.join(str(error).split())[:200]}). Check the name and the network. For a "
+                "private or gated data set, run `hf auth login` first."
+            ) from error
+        return Path(str(root), folder)
+
+    script = f"{Path(name).name}.py"
+    root = fetch(revision, CARD, script, ".gitattributes")
+    if (root / script).exists() and not revision:  # It is never run, but the Hub has run it.
+        folder = options.configuration or folder
+        return fetch(CONVERTED, "*")
+    card = _card(root, source, options)
+    return fetch(revision, *([*card.patterns, *(f"*{name}" for name in LISTS)] if card else "*"))
+
+
+def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
+    """Lists a folder. If it declares the files of its splits, only the wanted ones are kept."""
+    files = list_folder(folder)
+    declared = _saved(folder, origin, options) or _card(folder, origin, options)
+    if declared is None:
+        if options.configuration not in (None, folder.name):
+            raise InputError(f"{origin} has no configurations. Leave out {spell('data.configuration')}.")
+        return Listing(origin, files)
+    resolve = format_library("datasets.data_files", "a Hugging Face data set").resolve_pattern
+    kept, base = set[str](), folder.absolute()
+    for pattern in declared.patterns:
+        try:
+            kept |= {os.path.relpath(path, base) for path in resolve(pattern, glob.escape(str(base)))}
+        except FileNotFoundError:
+            raise unusable(f"{origin} declares {pattern}, which is missing. Fetch it again.") from None
+    files = {name: file for name, file in files.items() if name in kept or is_description(name)}
+    return Listing(origin, files, declared.splits, bool(declared.splits), declared.class_names)
+
+
+def _card(folder: Path, origin: str, options: DataOptions) -> Declared | None:
+    """Reads the `configs` of a data set's card, if it has them."""
+    path = folder / CARD
+    if not (path.is_file() and re.search(rb"(?s)\A\W*---.*?\nconfigs:", path.read_bytes())):
+        return None
+    datasets = format_library("datasets", "a Hugging Face data set")
+    from huggingface_hub import DatasetCard
+
+    with blaming(f"{origin}/{CARD}"):
+        card = DatasetCard.load(path).data
+        configs = datasets.utils.metadata.MetadataConfigs.from_dataset_card_data(card)
+        if not configs:
+            return None
+        if not (name := options.configuration or configs.get_default_config_name()):
+            raise unusable(
+                f"{origin} has the configurations {', '.join(configs)}. Choose one with "
+                f"{spell('data.configuration', 'NAME')}."
+            )
+        check_choice("data.configuration", name, configs)
+        inside, stated = configs[name].get("data_dir") or "", configs[name].get("data_files")
+        by_split = datasets.data_files.sanitize_patterns(stated or "**")
+        info = datasets.info.DatasetInfosDict.from_dataset_card_data(card).get(name)
+    chosen, known = splits.choose(by_split, origin, options.split) if stated else ([*by_split], ())
+    features: Any = (info and info.features) or {}
+    return Declared(
+        [os.path.normpath(Path(inside, pattern)) for split in chosen for pattern in by_split[split]],
+        known,
+        {key: tuple(feature.names) for key, feature in features.items() if hasattr(feature, "names")},
+    )
+
+
+def _saved(folder: Path, origin: str, options: DataOptions) -> Declared | None:
+    """Finds the files that `save_to_disk` wrote, without the caches that may lie among them."""
+    parts, known = [""], tuple[str, ...]()
+    with blaming(origin):
+        if (index := folder / "dataset_dict.json").is_file():
+            parts, known = splits.choose(json.loads(index.read_bytes())["splits"], origin, options.split)
+        elif not ((folder / "state.json").is_file() and any(folder.glob("*.arrow"))):
+            return None
+        states = {part: json.loads((folder / part / "state.json").read_bytes()) for part in parts}
+        names = [Path(part, file["filename"]) for part in parts for file in states[part]["_data_files"]]
+    return Declared([glob.escape(str(name)) for name in names], known, {})
