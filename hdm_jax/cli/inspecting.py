@@ -1,14 +1,14 @@
 """The `data` command."""
 
 import argparse
-import itertools
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 from hdm_jax.cli import paths
 from hdm_jax.config.images import FITS
-from hdm_jax.data.errors import AmbiguousRangeError
+from hdm_jax.data.pictures import AmbiguousRangeError
 from hdm_jax.data.report import inspected, labelled_grid, report
 from hdm_jax.errors import InputError, known_as, printable
 from hdm_jax.pictures import save_png
@@ -61,8 +61,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def data_command(args: argparse.Namespace) -> None:
     """Show what is read from a data source, and save a grid of what the network would see."""
-    numbered = (Path(f"data_{number:03d}.png") for number in itertools.count())
-    out = paths.new_file("--out", args.out or str(next(p for p in numbered if not p.exists())))
+    # A grid inside the source would be read as one of its images.
+    source = Path(args.source).expanduser().resolve()
+    beside = f"{os.path.relpath(source.parent)}/" if Path.cwd().is_relative_to(source) else ""
+    out = paths.output_file(args, numbered=beside + "data_{:03d}.png")
     fields = {name: value for name in _FIELD_FLAGS if (value := getattr(args, name)) is not None}
     with known_as(_FLAG_OF | {"data.source": "SOURCE"}):
         try:

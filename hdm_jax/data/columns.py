@@ -60,7 +60,9 @@ def wanted_split(table: Table, wanted: str) -> Table:
         return table
     chosen, known = splits.choose(cells, table.origin, wanted)
     others = {name: column for name, column in table.columns.items() if name != key}
-    table = dataclasses.replace(table, columns=others, splits=tuple(dict.fromkeys(table.splits + known)))
+    table = dataclasses.replace(
+        table, columns=others, splits=tuple(dict.fromkeys(table.splits + known))
+    )
     rows = np.flatnonzero(np.isin(cells, chosen))
     if len(rows) == len(table):
         return table

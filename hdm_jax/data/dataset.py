@@ -89,7 +89,9 @@ class Dataset:
         self.inspected = 0
         self._bad, self._lock = dict[int, str](), threading.Lock()
         self._setting = spell("data.source")  # Reading threads do not know the caller's terms.
-        self._smaller_crops = f"lower {spell('data.image_size')}, or set {spell('data.fit', CENTRE)}"
+        self._smaller_crops = (
+            f"lower {spell('data.image_size')}, or set {spell('data.fit', CENTRE)}"
+        )
 
         self._kept: dict[int, Record] = {}  # each image at our shape, or whole if we cut crops
         self._keeps, self.crops_per_read = False, 1
@@ -184,7 +186,9 @@ class Dataset:
         """The same for the given fields, of their own file or as other variables of the source."""
         metadata, names = self.source.table.given_metadata, self.options.given_columns
         if not metadata and names and self.metadata:
-            return self.metadata | {"variables": [{"name": name, "attributes": {}} for name in names]}
+            return self.metadata | {
+                "variables": [{"name": name, "attributes": {}} for name in names]
+            }
         return self._fitted(metadata, self.given_shape, 1) if not self.given_is_vector else metadata
 
     @property
@@ -250,8 +254,11 @@ class Dataset:
         wanted = (None, None, self.given_shape[2]) if self.fit == CROP else self.given_shape
         try:
             given = source.given.read(row)
-            if whole_factor(size, own := own_shape(given, wanted, self.options.axes)) != factor:
-                raise BadImageError(f"it is {own[0]}×{own[1]} beside an image of {size[0]}×{size[1]}")
+            own = own_shape(given, wanted, self.options.axes)
+            if whole_factor(size, own, self.options.standardise) != factor:
+                raise BadImageError(
+                    f"it is {own[0]}×{own[1]} beside an image of {size[0]}×{size[1]}"
+                )
             return Record(image, label, decode(given, wanted, self._decodings.given, 1))
         except BadImageError as error:
             raise BadImageError(f"its given image is bad, since {error}") from None
@@ -283,15 +290,25 @@ class Dataset:
         return 100 * len(self._bad) > MAX_BAD_PERCENT * among
 
     def _given_shape(self) -> Shape | None:
-        channels, factor, (height, width, _) = self.source.given_channels, self.source.factor, self.shape
+        channels, factor, (height, width, _) = (
+            self.source.given_channels,
+            self.source.factor,
+            self.shape,
+        )
         if channels is None or self.given_is_vector:
             return (1, 1, channels) if channels else None
-        if height % factor or width % factor:
+        size = self.source.survey().size
+        is_whole = (height, width) == size and self.fit != CROP
+        if not is_whole and (height % factor or width % factor):
             raise unusable(
                 f"the given images are {factor} times smaller than the images, so "
                 f"{spell('data.image_size')} must be a multiple of {factor}; got {height}×{width}."
             )
-        return height // factor, width // factor, channels
+        if not is_whole and self.fit != CROP and (size[0] % factor or size[1] % factor):
+            raise unusable(
+                f"fields with partial coarse cells cannot be resized. Set {spell('data.image_size', size)}."
+            )
+        return math.ceil(height / factor), math.ceil(width / factor), channels
 
     def _plan_reading(self) -> None:
         """Keeps what is decoded if all of it fits. Otherwise one decoding gives several crops."""
@@ -299,17 +316,25 @@ class Dataset:
         pixel_bytes = (image.nbytes + getattr(given, "nbytes", 0)) / math.prod(image.shape[:2])
         area = own_area = self.shape[0] * self.shape[1]
         if self.fit == CROP:
-            own_area = int(np.mean([height * width for height, width, _ in self.source.shapes.elements()]))
+            own_area = int(
+                np.mean([height * width for height, width, _ in self.source.shapes.elements()])
+            )
         fits = len(self) * (own_area * pixel_bytes + RECORD_BYTES) <= CACHE_BYTES
         self._keeps = fits and self.source.table.is_repeatable
         if not fits:
-            self.crops_per_read = int(np.clip(CROPPED_SHARE * own_area / area, 1, MAX_CROPS_PER_READ))
+            self.crops_per_read = int(
+                np.clip(CROPPED_SHARE * own_area / area, 1, MAX_CROPS_PER_READ)
+            )
 
     def _fitted(self, metadata: Any, shape: Any, factor: int) -> dict[str, Any] | None:
         if not metadata or "dimensions" not in metadata or self.fit == CROP:
             return metadata
         size = tuple(side["size"] for side in metadata["dimensions"])
-        return metadata if size == shape[:2] else resized_metadata(metadata, kept_spans(size, shape, factor), shape)
+        return (
+            metadata
+            if size == shape[:2]
+            else resized_metadata(metadata, kept_spans(size, shape, factor), shape)
+        )
 
 
 def reader_threads() -> ThreadPoolExecutor:
@@ -317,10 +342,14 @@ def reader_threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(usable_cores(), MAX_THREADS), thread_name_prefix="hdm-jax-reader")
 
 
-def whole_factor(size: Sequence[int], given: Sequence[int]) -> int:
-    """Returns how many times larger `size` is on both sides, or 0 if that is no whole number."""
-    factor = size[0] // given[0]
-    return factor if (size[0], size[1]) == (factor * given[0], factor * given[1]) else 0
+def whole_factor(size: Sequence[int], given: Sequence[int], in_own_units: bool) -> int:
+    """Returns how many times larger `size` is on both sides, or 0 if that is no whole number.
+
+    The last cell of a coarse field may stand for a partial block, as with 17 cells for 33.
+    """
+    factor = max(-(-size[0] // given[0]), -(-size[1] // given[1]))
+    blocks = [math.ceil(side / factor) if in_own_units else side / factor for side in size[:2]]
+    return factor if blocks == list(given[:2]) else 0
 
 
 def _in_floats(record: Record) -> Record:

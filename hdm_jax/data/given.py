@@ -42,7 +42,11 @@ def with_given(table: Table, images: Column, size: Sequence[int], options: DataO
             f"there are {len(other):,} given images for the {len(table):,} images. Give one for each."
         )
     elif (files := list(images.files or given.files)) != sorted(files, key=by_number):
-        early, late = next(pair for pair in zip(files, sorted(files, key=by_number), strict=True) if pair[0] != pair[1])
+        early, late = next(
+            pair
+            for pair in zip(files, sorted(files, key=by_number), strict=True)
+            if pair[0] != pair[1]
+        )
         raise unusable(
             f"files are paired with rows by their place, and it is unclear whether {early} or {late} "
             "comes first. Pad the numbers in their names with zeros, or give both as files."
@@ -53,7 +57,9 @@ def with_given(table: Table, images: Column, size: Sequence[int], options: DataO
         other.check_unchanged()
 
     paired = table.with_columns(given=given if given.holds_images else _vectors([given], table))
-    return dataclasses.replace(paired, check_unchanged=check_unchanged, given_metadata=other.metadata)
+    return dataclasses.replace(
+        paired, check_unchanged=check_unchanged, given_metadata=other.metadata
+    )
 
 
 def _open_given(table: Table, size: Sequence[int], options: DataOptions) -> Table:
@@ -69,12 +75,19 @@ def _open_given(table: Table, size: Sequence[int], options: DataOptions) -> Tabl
         given = load_npy(path)
     is_list = isinstance(given, list | tuple) and len(given) > 0 and not is_image(given[0])
     # Hugging Face's and xarray's objects name their own axes.
-    is_array = len(getattr(given, "shape", ())) > 0 and not (hasattr(given, "features") or hasattr(given, "dims"))
+    is_array = len(getattr(given, "shape", ())) > 0 and not (
+        hasattr(given, "features") or hasattr(given, "dims")
+    )
     if is_list or is_array:
         cells = given if is_list else lazy_array(given, options)
         column = Column.of(cells) if is_list else given_column(cells, size, "the given array")
         return Table("the given array", len(cells), {IMAGE: column}, str)
-    own = DataOptions(split=options.split, labels_from=NO_LABELS, standardise=options.standardise, axes=options.axes)
+    own = DataOptions(
+        split=options.split,
+        labels_from=NO_LABELS,
+        standardise=options.standardise,
+        axes=options.axes,
+    )
     other = open_table(given, own)
     return dataclasses.replace(other, columns={IMAGE: other.columns[image_column(other, own)]})
 
@@ -84,14 +97,20 @@ def _vectors(parts: Sequence[Column], table: Table) -> Column:
 
     def vector(index: int) -> np.ndarray | None:
         with contextlib.suppress(ValueError, TypeError):
-            values = np.concatenate([np.asarray(part.read(index), np.float32).ravel() for part in parts])
+            values = np.concatenate(
+                [np.asarray(part.read(index), np.float32).ravel() for part in parts]
+            )
             return values.reshape(1, 1, -1) if values.size and np.isfinite(values).all() else None
         return None
 
     # Values that come with their images are checked as those are read.
     checked = range(len(table) if all(part.whole for part in parts) else 1)
     shapes = [getattr(vector(index), "shape", None) for index in checked]
-    if bad := [table.name(index) for index in checked if shapes[index] is None or shapes[index] != (shapes[0] or shapes[index])]:
+    if bad := [
+        table.name(index)
+        for index in checked
+        if shapes[index] is None or shapes[index] != (shapes[0] or shapes[index])
+    ]:
         raise unusable(
             f"the given values of {some(bad, 'image')} are neither an image nor a full row of "
             "finite numbers. Fill them in."
@@ -109,7 +128,9 @@ def _places_by_name(
     table: Table, files: Sequence[str], other: Table, given_files: Sequence[str]
 ) -> np.ndarray:
     """Finds the given file of each file, which has its name but for the suffix."""
-    sides = [[posixpath.splitext(name)[0] for name in inner_names(side)] for side in (files, given_files)]
+    sides = [
+        [posixpath.splitext(name)[0] for name in inner_names(side)] for side in (files, given_files)
+    ]
     bases = [list(map(posixpath.basename, side)) for side in sides]
     if set(sides[0]) != set(sides[1]) and all(len(set(side)) == len(side) for side in bases):
         sides = bases  # Only one of them may be sorted into folders.
@@ -117,8 +138,22 @@ def _places_by_name(
     # A folder without splits may hold the given images of every split.
     may_have_more = len(table.splits) > len(other.splits)
     odd = [
-        (table.origin, [f for f, key in zip(files, sides[0], strict=True) if not ours[key] == theirs[key] == 1]),
-        (other.origin, [f for f, key in zip(given_files, sides[1], strict=True) if not (ours[key] or may_have_more)]),
+        (
+            table.origin,
+            [
+                f
+                for f, key in zip(files, sides[0], strict=True)
+                if not ours[key] == theirs[key] == 1
+            ],
+        ),
+        (
+            other.origin,
+            [
+                f
+                for f, key in zip(given_files, sides[1], strict=True)
+                if not (ours[key] or may_have_more)
+            ],
+        ),
     ]
     if faults := [f"{some(names, 'file')} of {origin}" for origin, names in odd if names]:
         raise unusable(

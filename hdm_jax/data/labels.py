@@ -85,7 +85,11 @@ def _of_array(
         labels = np.array(labels.tolist())
     if labels.size != len(labels):
         is_table = labels.ndim == 2 and labels.dtype.kind in "buif"
-        if not (is_table and ((labels == 1).sum(1) == 1).all() and np.count_nonzero(labels) == len(labels)):
+        if not (
+            is_table
+            and ((labels == 1).sum(1) == 1).all()
+            and np.count_nonzero(labels) == len(labels)
+        ):
             raise _refusal(f"{origin} has labels of shape {labels.shape}. Give one for each image")
         labels = labels.argmax(1)
     labels = labels.reshape(-1)
@@ -96,7 +100,9 @@ def _of_array(
         number_of = {name: number for number, name in enumerate(names)}
         return np.array([number_of.get(text, ABSENT) for text in texts], np.int32)[places], names
     limit = len(names) or MAX_CLASSES
-    in_range = labels.dtype.kind in "buif" and least <= float(labels.min()) <= float(labels.max()) < limit
+    in_range = (
+        labels.dtype.kind in "buif" and least <= float(labels.min()) <= float(labels.max()) < limit
+    )
     if not (in_range and (labels % 1 == 0).all()):
         raise _refusal(
             f"the labels of {origin} must be strings, or whole numbers from 0 to {limit - 1:,}. "
@@ -105,7 +111,9 @@ def _of_array(
     return labels.astype(np.int32), names or tuple(map(str, range(int(labels.max()) + 1)))
 
 
-def _of_cells(cells: Sequence[Any], names: ClassNames, origin: str) -> tuple[np.ndarray, ClassNames]:
+def _of_cells(
+    cells: Sequence[Any], names: ClassNames, origin: str
+) -> tuple[np.ndarray, ClassNames]:
     """Reads cells as people type them. Numbers from 0 are class numbers, and all else is a name.
 
     >>> _of_cells(["10", 9.0, None, " 9"], (), "")

@@ -121,7 +121,9 @@ def _read(source: Any, options: DataOptions) -> Table:
     if source == "digits":
         return read_digits(options)
     if source in (IN_MEMORY, UNKNOWN):
-        why = "was given its images in memory" if source == IN_MEMORY else "does not name its images"
+        why = (
+            "was given its images in memory" if source == IN_MEMORY else "does not name its images"
+        )
         raise InputError(f"The model {why}. Give them as {setting}.")
     if path.exists():
         is_folder = path.is_dir() and not holds_fields(path)
@@ -162,8 +164,12 @@ def _read_file(path: Path, options: DataOptions) -> Table:
     elif kind not in KINDS and holds_fields(path):
         kind = "field"
     elif kind not in KINDS or (kind == "picture" and not tiff_pages(path.name, file.open, "HW")):
-        raise unusable(f"{path} is not a data set. Set {spell('data.source', 'PATH')} to {SOURCES}.")
-    listing = dataclasses.replace(listing, origin=str(path.parent)) if kind == "picture" else listing
+        raise unusable(
+            f"{path} is not a data set. Set {spell('data.source', 'PATH')} to {SOURCES}."
+        )
+    listing = (
+        dataclasses.replace(listing, origin=str(path.parent)) if kind == "picture" else listing
+    )
     return _read_as(kind, listing, [path.name], options)
 
 
@@ -173,7 +179,11 @@ def _read_listing(listing: Listing, options: DataOptions) -> Table:
     if options.images_from != PICTURES:
         step = f"Convert them to JPEG or PNG, or leave them out by {spell('data.images_from', PICTURES)}"
         _refuse_unreadable(listing, kinds, step)
-    found = [kind for kind in KINDS if kinds[kind] and (kind == "picture" or options.images_from != PICTURES)]
+    found = [
+        kind
+        for kind in KINDS
+        if kinds[kind] and (kind == "picture" or options.images_from != PICTURES)
+    ]
     if not found:
         others = f", only {some(listing.files, 'other file')}" * bool(listing.files)
         raise unusable(
@@ -201,7 +211,10 @@ def _read_listing(listing: Listing, options: DataOptions) -> Table:
 
 def _read_as(kind: str, listing: Listing, names: list[str], options: DataOptions) -> Table:
     # Of very many files, watching a sample takes a moment, and still notices a new data set.
-    watched = [*(names[row] for row in sample_rows(len(names))), *filter(is_description, listing.files)]
+    watched = [
+        *(names[row] for row in sample_rows(len(names))),
+        *filter(is_description, listing.files),
+    ]
     files = [file.path for name in watched if isinstance(file := listing.files[name], OnDisk)]
     check_files = watch(files)
     table = KINDS[kind][1](listing, names, options)
@@ -246,7 +259,9 @@ def _refuse_unreadable(listing: Listing, kinds: dict[str | None, list[str]], ste
         return
     stems = {name.rpartition(".")[0] for name in kinds["picture"]}
     if lost := [name for name in kinds["unreadable"] if name.rpartition(".")[0] not in stems]:
-        raise unusable(f"{listing.origin} has {some(lost, 'picture')} in a format that cannot be read. {step}.")
+        raise unusable(
+            f"{listing.origin} has {some(lost, 'picture')} in a format that cannot be read. {step}."
+        )
 
 
 def _field_table(source: Any, options: DataOptions) -> Table:

@@ -31,12 +31,16 @@ def inspected(
 
     Named variables keep their own units, unless `standardise` or `value_range` says otherwise.
     """
-    opened = open_source(source, (*(size or (None, None)), channels) if channels else None, **fields)
+    opened = open_source(
+        source, (*(size or (None, None)), channels) if channels else None, **fields
+    )
     if opened.table.metadata and not fields.keys() & {"standardise", "value_range"}:
         opened.options = dataclasses.replace(opened.options, standardise=True)
     found, step = opened.survey(), opened.factor
     own = found.size if found.has_one_size else (min(found.size),) * 2
-    own = (min(min(shape[:2]) for shape in found.shapes),) * 2 if opened.options.fit == CROP else own
+    own = (
+        (min(min(shape[:2]) for shape in found.shapes),) * 2 if opened.options.fit == CROP else own
+    )
     scale = 1 if opened.options.standardise else min(LARGEST_SIDE / max(own), 1)
     height, width = size or [max(round(side * scale) // step, 1) * step for side in own]
     return opened.dataset((height, width, channels or found.channels))
@@ -152,7 +156,7 @@ def _variables(dataset: Dataset) -> dict[str, list[str]]:
         f"{np.isnan(values).mean():.1%} of its cells are missing"
         for name, values in zip(names[:LISTED_CLASSES], np.moveaxis(fields, 2, 0), strict=False)
     ]
-    advice = f"These figures are of the {fields.shape[-1]} fields in the picture. Train with --config=fields."
+    advice = f"These figures are of the {fields.shape[-1]} fields in the picture. Train with the config `fields`."
     return {"Variable": lines, "Fields": [advice]}
 
 

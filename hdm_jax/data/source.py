@@ -100,7 +100,11 @@ class Source:
         self.labels = _labels(table, label_key, options)
         if splits.canonical(options.split) not in (splits.TRAIN, ALL_SPLITS) and label_key:
             self._number_as_in_training(source, label_key)
-        if unread := [key for key in table.columns if key not in (image_key, label_key, FOLDERS, GIVEN, *options.given_columns)]:
+        if unread := [
+            key
+            for key in table.columns
+            if key not in (image_key, label_key, FOLDERS, GIVEN, *options.given_columns)
+        ]:
             self.table = table.ignoring(
                 f"The columns {unread[:20]}. {spell('data.labels_from')} and {spell('data.given')} "
                 "can name them."
@@ -108,7 +112,9 @@ class Source:
         self.given: Column | None = None
         self.given_channels: int | None = None
         self.factor, self._decodings = 1, dict[int, Decodings]()
-        if options.given is not None or (GIVEN in table.columns and GIVEN not in (image_key, label_key)):
+        if options.given is not None or (
+            GIVEN in table.columns and GIVEN not in (image_key, label_key)
+        ):
             size = self.shapes.most_common(1)[0][0]
             with known_as(OF_THE_GIVEN):
                 self.table = with_given(self.table, self.images, size, options)
@@ -146,7 +152,9 @@ class Source:
         held, others = order[:held_out], order[held_out:]
         if held_out and options.hold_out != RANDOM and (parts := self._unleaking_parts(held_out)):
             held, others = parts[1], order[np.isin(order, parts[0])]
-        return np.sort(held if part == "held_out" else others[: size - held_out if options.subset else None])
+        return np.sort(
+            held if part == "held_out" else others[: size - held_out if options.subset else None]
+        )
 
     @functools.cached_property
     def shapes(self) -> collections.Counter[Shape]:
@@ -172,7 +180,9 @@ class Source:
         columns = [self.images, *([self.given] if self.given else [])]
         samples = [map(_bytes, self._sample(column, 2 * SAMPLE_BYTES)) for column in columns]
         if not self.labels.whole:
-            samples.append(map(str, self._sample(dataclasses.replace(self.labels, nbytes=self.images.nbytes))))
+            samples.append(
+                map(str, self._sample(dataclasses.replace(self.labels, nbytes=self.images.nbytes)))
+            )
         listing = [str(len(self)), numbers, *self.labels.class_names]
         return digest(listing, self.table.listing(), *(samples if self.table.is_repeatable else ()))
 
@@ -213,7 +223,7 @@ class Source:
             if not asked:
                 raise InputError(
                     f"{spell('data.given')}: black and white are ambiguous in the given images. Give "
-                    "floats in [0, 1], or train on the values as they are with --config=fields."
+                    f"floats in [0, 1], or keep their values with {spell('data.standardise', True)}."
                 ) from None
         return self._decoding(self.given, shape, asked)
 
@@ -236,7 +246,7 @@ class Source:
             with contextlib.suppress(BadImageError):
                 size, shape = self.shape_of(self.images, row), self.shape_of(given, row)
                 channels = max(channels, shape[2])
-                if factor := whole_factor(size, shape):
+                if factor := whole_factor(size, shape, self.options.standardise):
                     factors[factor] += 1
                 fault = f"one is {shape[0]}×{shape[1]} beside an image of {size[0]}×{size[1]}"
         if not factors:
@@ -247,7 +257,10 @@ class Source:
         """Neighbours in a series are alike, and unlabelled fields in an array may be a series."""
         if self.table.hold_out:
             return self.table.hold_out(held_out)
-        rows, is_series = np.arange(len(self)), self.options.standardise and not self.labels.class_names
+        rows, is_series = (
+            np.arange(len(self)),
+            self.options.standardise and not self.labels.class_names,
+        )
         return (rows[:-held_out], rows[-held_out:]) if is_series else None
 
     def _number_as_in_training(self, source: Any, key: str) -> None:
@@ -263,7 +276,9 @@ class Source:
     def _check_channels(self, channels: int) -> None:
         own = self.images.shape[2] if self.images.shape else channels
         if own != channels and (self.options.standardise or self.table.metadata):
-            advice = " For physical fields, use --config=fields." * (not self.options.standardise)
+            advice = " For physical fields, use the config `fields`." * (
+                not self.options.standardise
+            )
             raise unusable(
                 f"{self.table.origin} holds fields of {own} channel(s), which cannot be made into "
                 f"{channels}; set {spell('data.channels', own)}.{advice}"
@@ -415,8 +430,8 @@ def _check_settings(table: Table, options: DataOptions) -> None:
             f"{spell('data.variables')} names the variables of NetCDF, Zarr or named arrays, and "
             f"{table.origin} has none. Leave it out."
         )
-    if options.history and not table.given_metadata:
+    if options.history and not (table.given_metadata and options.standardise):
         raise InputError(
-            f"{spell('data.history')} needs fields with their times, and {table.origin} has none. "
-            "Give NetCDF, Zarr or an xarray object."
+            f"{spell('data.history')} needs fields with their times, in their own units. Give "
+            f"NetCDF, Zarr or an xarray object, and set {spell('data.standardise', True)}."
         )

@@ -100,9 +100,13 @@ def of_folders(names: Collection[str], origin: str, must_be_clear: bool = True) 
         found = _among(children[parent])
         others, training = children[parent] - {*found}, [f for f in found if found[f] == TRAIN]
         # Beside train/cat or train2017, another folder is a split. Beside train/1.png, who knows?
-        is_plain = [f.casefold() in SPLIT_OF and not children[posixpath.join(parent, f)] for f in training]
+        is_plain = [
+            f.casefold() in SPLIT_OF and not children[posixpath.join(parent, f)] for f in training
+        ]
         if not (found and others and all(is_plain)):
-            return found | {folder: folder for folder in others} | {"": "loose"} if training else found
+            return (
+                found | {folder: folder for folder in others} | {"": "loose"} if training else found
+            )
         if must_be_clear:
             doubtful = posixpath.join(origin, parent, min(found.keys() - training))
             raise unusable(
@@ -125,7 +129,9 @@ def of_shards(names: Collection[str], origin: str, must_be_clear: bool) -> dict[
     """Gives each shard the split that its path states or mentions, or nothing if none does."""
     for pattern in (SHARDED, CONVERTED):
         stated = {name: found["split"] for name in names if (found := pattern.fullmatch(name))}
-        is_usual = SPLIT_OF.keys() & set(stated.values()) or {*map(posixpath.dirname, names)} == {"data"}
+        is_usual = SPLIT_OF.keys() & set(stated.values()) or {*map(posixpath.dirname, names)} == {
+            "data"
+        }
         if len(stated) == len(names) and is_usual:
             return stated
     stems = {name: re.sub(r"\d+|\.[^/]*$", "", name) for name in names}
@@ -136,7 +142,8 @@ def of_shards(names: Collection[str], origin: str, must_be_clear: bool) -> dict[
         return {name: found[f"{stem}/"] for name, stem in stems.items() if found}
     has_train = TRAIN in named.values()
     return {
-        name: named[stem] or (posixpath.basename(stem.strip("/-_")) or "other" if has_train else TRAIN)
+        name: named[stem]
+        or (posixpath.basename(stem.strip("/-_")) or "other" if has_train else TRAIN)
         for name, stem in stems.items()
     }
 
@@ -156,5 +163,7 @@ def _among(folders: Collection[str]) -> dict[str, str]:
             splits |= group
     kinds = set(splits.values())
     # Alone, train may be a vehicle, and valid the opposite of invalid.
-    is_class = not kinds & {"test", "validation", "holdout"} or "invalid" in map(str.casefold, folders)
+    is_class = not kinds & {"test", "validation", "holdout"} or "invalid" in map(
+        str.casefold, folders
+    )
     return {} if len(kinds) < 2 and is_class else splits

@@ -54,7 +54,9 @@ def array_column(array: Any, origin: str, options: DataOptions, labelled: bool =
         with blaming(origin):
             yield from (layout(array[start : start + step]) for start in range(0, count, step))
 
-    return Column(read, holds_images=True, shape=layout(first).shape[1:], blocks=blocks, nbytes=nbytes)
+    return Column(
+        read, holds_images=True, shape=layout(first).shape[1:], blocks=blocks, nbytes=nbytes
+    )
 
 
 def given_column(array: Any, size: Sequence[int], origin: str) -> Column:
@@ -109,7 +111,9 @@ def named_table(arrays: Arrays, origin: str, options: DataOptions) -> Table:
         columns[options.label_column or LABEL] = Column.of(labels, names)
     for name in given:
         if (array := load(name)).shape[:1] != (count,):
-            raise unusable(f"{name} in {origin} has the shape {array.shape}, for {count} images. Give one row for each.")
+            raise unusable(
+                f"{name} in {origin} has the shape {array.shape}, for {count} images. Give one row for each."
+            )
         columns[name] = given_column(array, images.shape or (), origin)
     table = Table(origin, count, columns, lambda index: f"{origin}[{index}]", splits=known)
     if len(options.variables) == (images.shape or ())[2]:
@@ -130,14 +134,18 @@ def read_digits(options: DataOptions) -> Table:
 
     digits = load_digits()
     table = array_table("digits", digits.images.astype(np.uint8), digits.target, options)
-    return table.with_columns(image=dataclasses.replace(table.columns[IMAGE], value_range=(0.0, 16.0)))
+    return table.with_columns(
+        image=dataclasses.replace(table.columns[IMAGE], value_range=(0.0, 16.0))
+    )
 
 
 def joined(parts: Sequence[Any], origin: str) -> Any:
     """Lays arrays end to end. Images are not copied."""
     if len(parts) == 1:
         return parts[0]
-    kinds = {(part.shape[1:], "text" if part.dtype.kind in "US" else str(part.dtype)) for part in parts}
+    kinds = {
+        (part.shape[1:], "text" if part.dtype.kind in "US" else str(part.dtype)) for part in parts
+    }
     if len(kinds) > 1 or not parts[0].shape:
         raise unusable(
             f"the arrays of {origin} differ in shape or type ({sorted(kinds)[:3]}). Give just one."
@@ -187,7 +195,10 @@ def _class_names(loaders: Sequence[Callable[[], Any]], origin: str) -> tuple[str
         stored = [np.ravel(load()[()]).tolist() for load in loaders]
     except InputError:  # Names may be pickled, and we can do without.
         return ()
-    lists = {tuple(c.decode(errors="surrogateescape") if type(c) is bytes else c for c in cells) for cells in stored}
+    lists = {
+        tuple(c.decode(errors="surrogateescape") if type(c) is bytes else c for c in cells)
+        for cells in stored
+    }
     if len(lists) > 1:
         raise unusable(
             f"the files of {origin} give their classes different names. Number the classes alike "

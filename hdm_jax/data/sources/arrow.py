@@ -28,7 +28,9 @@ def read_arrow(listing: Listing, names: list[str], options: DataOptions) -> Tabl
             rows = datasets.concatenate_datasets(list(map(_mapped, paths)))
         else:
             patterns, cache = [glob.escape(str(path)) for path in paths], cache_folder("unpacked")
-            rows = datasets.Dataset.from_parquet(patterns, cache_dir=str(cache), batch_size=BATCH_ROWS)
+            rows = datasets.Dataset.from_parquet(
+                patterns, cache_dir=str(cache), batch_size=BATCH_ROWS
+            )
     columns = {}
     for key, feature in rows.features.items():
         cells = rows.data.column(key)

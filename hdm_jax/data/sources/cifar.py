@@ -64,7 +64,9 @@ def read_cifar(listing: Listing, batches: list[str], options: DataOptions) -> Ta
             f"{listing.origin}/{name} is damaged, or not one of CIFAR's files ({error}). Fetch the "
             "binary version from https://www.cs.toronto.edu/~kriz/cifar.html."
         ) from None
-    return array_table(listing.origin, joined(images, listing.origin), np.concatenate(labels), options, names)
+    return array_table(
+        listing.origin, joined(images, listing.origin), np.concatenate(labels), options, names
+    )
 
 
 def _binary(data: bytes, stored: list[str], key: str) -> tuple[np.ndarray, np.ndarray]:

@@ -32,31 +32,44 @@ def read_files(listing: Listing, pictures: list[str], options: DataOptions) -> T
     listed, strays = listed_rows(listing, pictures, options)
     names, members = _one_of_each_sample(pictures, listing, options)
     if options.images_from != PICTURES:  # Otherwise those that a row names, as masks, are images.
-        companions = {cell for row in listed.values() for cell in row.values() if isinstance(cell, FileName)}
+        companions = {
+            cell for row in listed.values() for cell in row.values() if isinstance(cell, FileName)
+        }
         names = [name for name in names if name in listed or name not in companions]
     rows = _joined(members, listed)
     keys = _keys(rows)
-    if options.labels_from not in (FOLDERS, NO_LABELS) and not usual_column([options.labels_from] if options.labels_from else LABEL_COLUMNS, keys):
+    if options.labels_from not in (FOLDERS, NO_LABELS) and not usual_column(
+        [options.labels_from] if options.labels_from else LABEL_COLUMNS, keys
+    ):
         rows = _joined(rows, sidecar_rows(listing, names, options))
 
     columns = {}
     for key in _keys(rows):
         cells = [rows.get(name, {}).get(key) for name in names]
         is_file = any(isinstance(cell, FileName) for cell in cells)
-        columns[key] = _file_column(listing, cells) if is_file else Column.of(cells, listing.class_names.get(key, ()))
+        columns[key] = (
+            _file_column(listing, cells)
+            if is_file
+            else Column.of(cells, listing.class_names.get(key, ()))
+        )
     split_of = _splits(listing, names, rows, options)
     columns.pop(usual_column(SPLIT_COLUMNS, columns) or "", None)
     if split_of:
         columns[SPLIT] = Column.of([split_of[name] for name in names])
     within = {} if options.split == ALL_SPLITS else split_of
-    columns[FOLDERS] = Column.of(class_folders(listing, names, within, options.labels_from == FOLDERS))
+    columns[FOLDERS] = Column.of(
+        class_folders(listing, names, within, options.labels_from == FOLDERS)
+    )
     key = IMAGE if options.images_from in (None, PICTURES) else str(options.images_from)
     table = Table(
         listing.origin,
         len(names),
         columns | {key: _file_column(listing, names)},
         lambda index: f"{listing.origin}/{names[index]}",
-        lambda: (f"{inner}:{listing.files[name].size}" for name, inner in zip(names, inner_names(names), strict=True)),
+        lambda: (
+            f"{inner}:{listing.files[name].size}"
+            for name, inner in zip(names, inner_names(names), strict=True)
+        ),
         ignored=(f"{some(strays, 'listed name')} without an image file.",) if strays else (),
     )
     return _with_pages(table, key, listing, options)
@@ -64,7 +77,9 @@ def read_files(listing: Listing, pictures: list[str], options: DataOptions) -> T
 
 def without_own_grids(names: Sequence[str]) -> list[str]:
     """Leaves out our own grids, which are known by their name and by those of all beside them."""
-    grids = {posixpath.dirname(name): name for name in names if name.rpartition("/")[2] in OWN_GRIDS}
+    grids = {
+        posixpath.dirname(name): name for name in names if name.rpartition("/")[2] in OWN_GRIDS
+    }
     verdicts = collections.defaultdict(set)
     for name in names if grids else ():
         folder, base = posixpath.split(name)
@@ -134,7 +149,9 @@ def _one_of_each_sample(
     return names, {name: given[sample_key(name)] for name in names} if given else {}
 
 
-def _splits(listing: Listing, names: list[str], rows: dict[str, Row], options: DataOptions) -> dict[str, str]:
+def _splits(
+    listing: Listing, names: list[str], rows: dict[str, Row], options: DataOptions
+) -> dict[str, str]:
     """Gives each file the split that a list states, or else that of its folders."""
     key = usual_column(SPLIT_COLUMNS, _keys(rows)) or ""
     cells = {name: rows[name][key] for name in names if key in rows.get(name, ())}

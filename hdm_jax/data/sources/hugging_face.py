@@ -49,11 +49,19 @@ def download(source: str, options: DataOptions) -> Path:
 
     def fetch(revision: str, *patterns: str) -> Path:
         # Its `*` also matches slashes, so a pattern fetches at least the files that it means.
-        wanted = [os.path.normpath(Path(folder, pattern.replace("**/", "*"))) for pattern in patterns]
+        wanted = [
+            os.path.normpath(Path(folder, pattern.replace("**/", "*"))) for pattern in patterns
+        ]
         try:
-            root = snapshot_download(name, repo_type="dataset", revision=revision or None, allow_patterns=wanted)
+            root = snapshot_download(
+                name, repo_type="dataset", revision=revision or None, allow_patterns=wanted
+            )
         except Exception as error:  # Each HTTP client that it has used has its own exceptions.
-            local = "" if source.startswith(PREFIX) else f"{Path(source).absolute()} does not exist, and "
+            local = (
+                ""
+                if source.startswith(PREFIX)
+                else f"{Path(source).absolute()} does not exist, and "
+            )
             raise FileNotFoundError(
                 f"{spell('data.source')}: {local}the Hugging Face Hub cannot give {source} "
                 f"({' '.join(str(error).split())[:200]}). Check the name and the network. For a "
@@ -76,15 +84,21 @@ def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
     declared = _saved(folder, origin, options) or _card(folder, origin, options)
     if declared is None:
         if options.configuration not in (None, folder.name):
-            raise InputError(f"{origin} has no configurations. Leave out {spell('data.configuration')}.")
+            raise InputError(
+                f"{origin} has no configurations. Leave out {spell('data.configuration')}."
+            )
         return Listing(origin, files)
     resolve = format_library("datasets.data_files", "a Hugging Face data set").resolve_pattern
     kept, base = set[str](), folder.absolute()
     for pattern in declared.patterns:
         try:
-            kept |= {os.path.relpath(path, base) for path in resolve(pattern, glob.escape(str(base)))}
+            kept |= {
+                os.path.relpath(path, base) for path in resolve(pattern, glob.escape(str(base)))
+            }
         except FileNotFoundError:
-            raise unusable(f"{origin} declares {pattern}, which is missing. Fetch it again.") from None
+            raise unusable(
+                f"{origin} declares {pattern}, which is missing. Fetch it again."
+            ) from None
     files = {name: file for name, file in files.items() if name in kept or is_description(name)}
     return Listing(origin, files, declared.splits, bool(declared.splits), declared.class_names)
 
@@ -114,9 +128,17 @@ def _card(folder: Path, origin: str, options: DataOptions) -> Declared | None:
     chosen, known = splits.choose(by_split, origin, options.split) if stated else ([*by_split], ())
     features: Any = (info and info.features) or {}
     return Declared(
-        [os.path.normpath(Path(inside, pattern)) for split in chosen for pattern in by_split[split]],
+        [
+            os.path.normpath(Path(inside, pattern))
+            for split in chosen
+            for pattern in by_split[split]
+        ],
         known,
-        {key: tuple(feature.names) for key, feature in features.items() if hasattr(feature, "names")},
+        {
+            key: tuple(feature.names)
+            for key, feature in features.items()
+            if hasattr(feature, "names")
+        },
     )
 
 
@@ -125,9 +147,13 @@ def _saved(folder: Path, origin: str, options: DataOptions) -> Declared | None:
     parts, known = [""], tuple[str, ...]()
     with blaming(origin):
         if (index := folder / "dataset_dict.json").is_file():
-            parts, known = splits.choose(json.loads(index.read_bytes())["splits"], origin, options.split)
+            parts, known = splits.choose(
+                json.loads(index.read_bytes())["splits"], origin, options.split
+            )
         elif not ((folder / "state.json").is_file() and any(folder.glob("*.arrow"))):
             return None
         states = {part: json.loads((folder / part / "state.json").read_bytes()) for part in parts}
-        names = [Path(part, file["filename"]) for part in parts for file in states[part]["_data_files"]]
+        names = [
+            Path(part, file["filename"]) for part in parts for file in states[part]["_data_files"]
+        ]
     return Declared([glob.escape(str(name)) for name in names], known, {})

@@ -44,7 +44,9 @@ def read_idx(listing: Listing, names: list[str], options: DataOptions) -> Table:
     if len(listing.files) > 1:  # Unpacked files win over their gzipped copies.
         found = filter(None, map(NAME.search, sorted(names, reverse=True)))
         by_split = {match["split"].replace("t10k", "test"): match.string for match in found}
-        chosen, known = splits.choose(by_split, listing.origin, options.split.replace("t10k", "test"))
+        chosen, known = splits.choose(
+            by_split, listing.origin, options.split.replace("t10k", "test")
+        )
         names = [by_split[split] for split in chosen]
     paths = list(map(listing.path, names))
     images = joined(list(map(_load, paths)), listing.origin)
@@ -56,7 +58,9 @@ def read_idx(listing: Listing, names: list[str], options: DataOptions) -> Table:
         labels = np.concatenate(parts := list(map(_load, files)))
         if hashlib.sha256(parts[0].tobytes()).hexdigest() in FASHION_MNIST_LABEL_SHA256:
             classes = FASHION_MNIST_CLASSES
-    return dataclasses.replace(array_table(listing.origin, images, labels, options, classes), splits=known)
+    return dataclasses.replace(
+        array_table(listing.origin, images, labels, options, classes), splits=known
+    )
 
 
 def is_idx(path: Path) -> bool:

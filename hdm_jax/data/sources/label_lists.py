@@ -88,7 +88,9 @@ def sidecar_rows(listing: Listing, pictures: Sequence[str], options: DataOptions
     if options.labels_from in (None, "cls"):
         rows = {picture: {"cls": data} for picture, data in beside(".cls")}
     wanted = [options.label_column] if options.label_column else LABEL_COLUMNS
-    for picture, data in () if rows or not (listing.has_records or options.label_column) else beside(".json"):
+    for picture, data in (
+        () if rows or not (listing.has_records or options.label_column) else beside(".json")
+    ):
         try:
             record = dict(json.loads(data))
         except (ValueError, TypeError, RecursionError):
@@ -144,7 +146,9 @@ def _csv_rows(text: str) -> list[Row]:
     """Parses a table from the first row that names a column of files."""
 
     def lines(delimiter: str) -> Iterator[list[str]]:
-        rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        rows = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        )
         return (cells for row in rows if any(cells := [cell.strip() for cell in row]))
 
     headers = [

@@ -123,7 +123,9 @@ def list_zip(path: Path) -> dict[str, File]:
     if any(member.flag_bits & ENCRYPTED_FLAG for member in members):
         raise unusable(f"{path} is encrypted. Unzip it and give the folder.")
     files = {_member_name(member, path): InZip(archive, member, lock) for member in members}
-    return {name: file for name, file in files.items() if not (name.endswith("/") or is_clutter(name))}
+    return {
+        name: file for name, file in files.items() if not (name.endswith("/") or is_clutter(name))
+    }
 
 
 def check_members(count: int, archive: Path) -> None:

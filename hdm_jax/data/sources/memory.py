@@ -186,7 +186,11 @@ class _Items:
     def stated_classes(self) -> tuple[str, ...]:
         """Looks for class names where torchvision or we keep them, also behind a `Subset`."""
         items = self._items
-        while hasattr(items, "dataset") and hasattr(items, "indices") and not hasattr(items, "classes"):
+        while (
+            hasattr(items, "dataset")
+            and hasattr(items, "indices")
+            and not hasattr(items, "classes")
+        ):
             items = items.dataset
         names = getattr(items, "classes", getattr(items, "class_names", ()))
         return tuple(map(str, names)) if isinstance(names, Sequence | np.ndarray) else ()
@@ -210,7 +214,11 @@ class _Items:
     def _places(self, item: Any) -> dict[str, Any]:
         """Names the entries of an item. Those of a tuple go by their place, as "0" and "1"."""
         if isinstance(item, Mapping) and "bytes" not in item:
-            return {str(key): key for key in item if item[key] is not None or key == self._options.labels_from}
+            return {
+                str(key): key
+                for key in item
+                if item[key] is not None or key == self._options.labels_from
+            }
         if is_image(item):
             return {IMAGE: None}
         if not (isinstance(item, tuple | list) and item and is_image(item[0])):
@@ -221,8 +229,12 @@ class _Items:
         options, places = self._options, {str(place): place for place in range(len(item))}
         if options.images_from is None:
             places[IMAGE] = places.pop("0")
-        free = [key for key in places if key not in (IMAGE, options.images_from, *options.given_columns)]
-        labels = [key for key in free if isinstance(item[int(key)], str) or not is_image(item[int(key)])]
+        free = [
+            key for key in places if key not in (IMAGE, options.images_from, *options.given_columns)
+        ]
+        labels = [
+            key for key in free if isinstance(item[int(key)], str) or not is_image(item[int(key)])
+        ]
         is_unlabelled = getattr(self._items, "class_names", None) == ()  # as our `Dataset` may be
         if labels and not (options.label_column or is_unlabelled):
             places[LABEL] = places.pop(labels[0])
@@ -271,7 +283,9 @@ def _is_pair(data: Any) -> bool:
     if isinstance(first_label, str):  # Two items may be (path, label).
         return not (isinstance(images, tuple) and isinstance(data, list))
     # A row of one image has as many axes as a grey image, but no label has so many.
-    is_batch = axes > 3 or np.ndim(first_label) < axes - 1 if axes > 1 else is_image(next(iter(images)))
+    is_batch = (
+        axes > 3 or np.ndim(first_label) < axes - 1 if axes > 1 else is_image(next(iter(images)))
+    )
     return is_batch and not is_image(first_label)
 
 

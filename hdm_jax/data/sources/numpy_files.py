@@ -15,7 +15,13 @@ import numpy as np
 
 from hdm_jax.data.errors import blaming, unusable
 from hdm_jax.data.options import DataOptions
-from hdm_jax.data.sources.arrays import BLOCK_BYTES, array_table, has_usual_names, joined, named_table
+from hdm_jax.data.sources.arrays import (
+    BLOCK_BYTES,
+    array_table,
+    has_usual_names,
+    joined,
+    named_table,
+)
 from hdm_jax.data.sources.listing import Listing
 from hdm_jax.data.sources.tars import check_room
 from hdm_jax.data.table import Table
@@ -42,7 +48,9 @@ def read_npy(listing: Listing, names: list[str], options: DataOptions) -> Table:
         for path in paths:
             arrays[path.stem].append(functools.partial(load_npy, path))
         return named_table(arrays, listing.origin, options)
-    return array_table(listing.origin, joined(list(map(load_npy, paths)), listing.origin), None, options)
+    return array_table(
+        listing.origin, joined(list(map(load_npy, paths)), listing.origin), None, options
+    )
 
 
 def are_single_images(listing: Listing, names: list[str]) -> bool:

@@ -18,7 +18,9 @@ from hdm_jax.progress import progress_bar
 TAR = re.compile(r"\.(tar(\.(gz|bz2|xz|zstd?))?|tgz|tbz2?|txz|tzst)$", re.IGNORECASE)
 
 
-def wanted_shards(listing: Listing, names: list[str], split: str) -> tuple[list[str], tuple[str, ...]]:
+def wanted_shards(
+    listing: Listing, names: list[str], split: str
+) -> tuple[list[str], tuple[str, ...]]:
     """Lists a split's shards in the order of their numbers, and then all the splits."""
     names, known = sorted(names, key=by_number), listing.splits
     if listing.is_declared:
@@ -44,7 +46,9 @@ def check_complete(names: Sequence[str], origin: str) -> None:
             f"{origin} is only a part of its data set, since the Hub cuts its Parquet copies at "
             f"5 GB. Give the original images, or name the part: {origin}/{posixpath.dirname(cut[0])}."
         )
-    found = [match for name in names if (match := re.fullmatch(r"(.*?)(\d+)(-of-(\d+).*|\.\D+5?)", name))]
+    found = [
+        match for name in names if (match := re.fullmatch(r"(.*?)(\d+)(-of-(\d+).*|\.\D+5?)", name))
+    ]
     for stem in {match[1] for match in found}:
         numbers = {int(match[2]) for match in found if match[1] == stem}
         stated = max(int(match[4] or 0) for match in found if match[1] == stem)

@@ -27,7 +27,9 @@ DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda path: format_library("pyarrow", "Zstandard").input_stream(path, "zstd"),
+    b"\x28\xb5\x2f\xfd": lambda path: format_library("pyarrow", "Zstandard").input_stream(
+        path, "zstd"
+    ),
 }
 
 
@@ -72,7 +74,10 @@ def _members(archive: InTar, origin: Path) -> dict[str, InTar]:
     members, has_folders = list[tuple[str, InTar]](), False
     links = {}
     for member in _headers(archive, origin):
-        name, has_folders = posixpath.normpath(member.name).lstrip("/"), has_folders or member.isdir()
+        name, has_folders = (
+            posixpath.normpath(member.name).lstrip("/"),
+            has_folders or member.isdir(),
+        )
         if member.islnk() or member.issym():
             beside = posixpath.dirname(name) if member.issym() else ""
             links[name] = posixpath.normpath(posixpath.join(beside, member.linkname))
@@ -123,7 +128,11 @@ def _decompressed(archive: Path) -> Path:
     openers = [opener for magic, opener in DECOMPRESSORS.items() if start.startswith(magic)]
     if not openers or start[257:262] == b"ustar":  # A member's name may start like a signature.
         return archive
-    folder, place, state = cache_folder("unpacked"), digest([str(archive.resolve())]), archive.stat()
+    folder, place, state = (
+        cache_folder("unpacked"),
+        digest([str(archive.resolve())]),
+        archive.stat(),
+    )
     if (copy := folder / f"{place}-{state.st_size}-{state.st_mtime_ns}").is_file():
         return copy
     for outdated in set(folder.glob(f"{place}-*")) - {copy}:

@@ -32,7 +32,9 @@ def is_tfds_name(source: str, options: DataOptions) -> bool:
         return family in tfds.list_builders(with_community_datasets=False)
     spec = importlib.util.find_spec("tensorflow_datasets")
     places = f"datasets/{family}/*_builder.py", f"url_checksums/{family}.txt", f"image*/{family}.py"
-    return bool(spec and spec.origin and any(any(Path(spec.origin).parent.glob(place)) for place in places))
+    return bool(
+        spec and spec.origin and any(any(Path(spec.origin).parent.glob(place)) for place in places)
+    )
 
 
 def read_tfds(name: str, options: DataOptions) -> Table:
@@ -77,7 +79,11 @@ def read_tfds(name: str, options: DataOptions) -> Table:
 
     columns = {key: column(key, feature) for key, feature in builder.info.features.items()}
     # Only a class label is a class, so other features are read just as given values.
-    columns = {k: c for k, c in columns.items() if c.holds_images or c.class_names or k in options.given_columns}
+    columns = {
+        k: c
+        for k, c in columns.items()
+        if c.holds_images or c.class_names or k in options.given_columns
+    }
     origin, known = f"{name}/{split}", tuple(map(str, builder.info.splits))
     return Table(origin, len(rows), columns, lambda index: f"{origin}[{index}]", splits=known)
 
