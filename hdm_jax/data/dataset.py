@@ -306,7 +306,8 @@ class Dataset:
             )
         if not is_whole and self.fit != CROP and (size[0] % factor or size[1] % factor):
             raise unusable(
-                f"fields with partial coarse cells cannot be resized. Set {spell('data.image_size', size)}."
+                f"fields with partial coarse cells cannot be resized. Set "
+                f"{spell('data.image_size', size)}."
             )
         return math.ceil(height / factor), math.ceil(width / factor), channels
 

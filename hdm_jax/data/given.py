@@ -39,7 +39,8 @@ def with_given(table: Table, images: Column, size: Sequence[int], options: DataO
         given = given.take(_places_by_name(table, images.files, other, given.files))
     elif len(other) != len(table):
         raise unusable(
-            f"there are {len(other):,} given images for the {len(table):,} images. Give one for each."
+            f"there are {len(other):,} given images for the {len(table):,} images. Give one "
+            "for each."
         )
     elif (files := list(images.files or given.files)) != sorted(files, key=by_number):
         early, late = next(
@@ -48,8 +49,8 @@ def with_given(table: Table, images: Column, size: Sequence[int], options: DataO
             if pair[0] != pair[1]
         )
         raise unusable(
-            f"files are paired with rows by their place, and it is unclear whether {early} or {late} "
-            "comes first. Pad the numbers in their names with zeros, or give both as files."
+            f"files are paired with rows by their place, and it is unclear whether {early} or "
+            f"{late} comes first. Pad the numbers in their names with zeros, or give both as files."
         )
 
     def check_unchanged() -> None:

@@ -103,7 +103,7 @@ def image_files(folder: str | os.PathLike[str]) -> list[Path]:
         ['000000.png']
     """
     kinds = _by_kind(listing := Listing(str(folder), list_folder(Path(folder))))
-    _refuse_unreadable(listing, kinds, "Convert them to JPEG or PNG")
+    _refuse_unreadable(listing, kinds)
     return [Path(folder, name) for name in sorted(kinds["picture"] or kinds["npy"], key=portable)]
 
 
@@ -177,7 +177,7 @@ def _read_listing(listing: Listing, options: DataOptions) -> Table:
     """Reads the one kind of file that holds the images of a folder or an archive."""
     kinds = _by_kind(listing)
     if options.images_from != PICTURES:
-        step = f"Convert them to JPEG or PNG, or leave them out by {spell('data.images_from', PICTURES)}"
+        step = f", or leave them out by {spell('data.images_from', PICTURES)}"
         _refuse_unreadable(listing, kinds, step)
     found = [
         kind
@@ -187,7 +187,8 @@ def _read_listing(listing: Listing, options: DataOptions) -> Table:
     if not found:
         others = f", only {some(listing.files, 'other file')}" * bool(listing.files)
         raise unusable(
-            f"{listing.origin} holds no images{others}. Set {spell('data.source', 'PATH')} to {SOURCES}."
+            f"{listing.origin} holds no images{others}. Set {spell('data.source', 'PATH')} to "
+            f"{SOURCES}."
         )
     if len(found) > 1:
         both = " and ".join(some(kinds[kind], f"{kind} file") for kind in found)
@@ -253,14 +254,17 @@ def _kind(listing: Listing, name: str) -> str | None:
     return "field" if is_store else file_kind(name, file.open)
 
 
-def _refuse_unreadable(listing: Listing, kinds: dict[str | None, list[str]], step: str) -> None:
+def _refuse_unreadable(
+    listing: Listing, kinds: dict[str | None, list[str]], step: str = ""
+) -> None:
     """Refuses to pass pictures over. A raw file beside its JPEG loses nothing."""
     if not kinds["unreadable"]:
         return
     stems = {name.rpartition(".")[0] for name in kinds["picture"]}
     if lost := [name for name in kinds["unreadable"] if name.rpartition(".")[0] not in stems]:
         raise unusable(
-            f"{listing.origin} has {some(lost, 'picture')} in a format that cannot be read. {step}."
+            f"{listing.origin} has {some(lost, 'picture')} in a format that cannot be read. "
+            f"Convert them to JPEG or PNG{step}."
         )
 
 

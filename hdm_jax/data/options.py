@@ -16,7 +16,7 @@ ALL_SPLITS, PICTURES, FOLDERS, NO_LABELS = "all", "pictures", "folders", "none"
 
 @dataclasses.dataclass(frozen=True)
 class DataOptions:
-    """The keywords of `open_dataset`. A known `shape` tells which axis holds an array's channels."""
+    """The keywords of `open_dataset`. A known `shape` tells an array's axes apart."""
 
     shape: Wanted | None = None
     split: str = "train"

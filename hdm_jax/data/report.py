@@ -143,7 +143,8 @@ def _range(dataset: Dataset) -> dict[str, list[str]]:
     return {
         "Range": [
             f"black to white is {described(dataset.value_range)}. On a scale of 0 to 1, the grid "
-            f"runs from {pixels.min():.2f} to {pixels.max():.2f}, with a mean of {pixels.mean():.2f}"
+            f"runs from {pixels.min():.2f} to {pixels.max():.2f}, with a mean of "
+            f"{pixels.mean():.2f}"
         ]
     }
 
@@ -156,8 +157,8 @@ def _variables(dataset: Dataset) -> dict[str, list[str]]:
         f"{np.isnan(values).mean():.1%} of its cells are missing"
         for name, values in zip(names[:LISTED_CLASSES], np.moveaxis(fields, 2, 0), strict=False)
     ]
-    advice = f"These figures are of the {fields.shape[-1]} fields in the picture. Train with the config `fields`."
-    return {"Variable": lines, "Fields": [advice]}
+    shown = f"These figures are of the {fields.shape[-1]} fields in the picture."
+    return {"Variable": lines, "Fields": [f"{shown} Train with the config `fields`."]}
 
 
 def _shown(dataset: Dataset) -> list[int]:

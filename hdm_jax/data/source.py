@@ -130,7 +130,7 @@ class Source:
         return Survey(count, self.labels.class_names, self.shapes, self.given_channels, self.factor)
 
     def dataset(self, shape: Shape, part: str = "train", held_out: int | None = None) -> Dataset:
-        """Makes the `Dataset` of one part. `held_out` replaces the count that it was opened with."""
+        """Makes the `Dataset` of one part. `held_out` replaces the source's own count."""
         dataset = Dataset(self, shape, self.rows(part, held_out))
         dataset.inspect()
         return dataset
@@ -222,8 +222,9 @@ class Source:
         except AmbiguousRangeError:
             if not asked:
                 raise InputError(
-                    f"{spell('data.given')}: black and white are ambiguous in the given images. Give "
-                    f"floats in [0, 1], or keep their values with {spell('data.standardise', True)}."
+                    f"{spell('data.given')}: black and white are ambiguous in the given images. "
+                    "Give floats in [0, 1], or keep their values with "
+                    f"{spell('data.standardise', True)}."
                 ) from None
         return self._decoding(self.given, shape, asked)
 

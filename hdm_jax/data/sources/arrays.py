@@ -112,7 +112,8 @@ def named_table(arrays: Arrays, origin: str, options: DataOptions) -> Table:
     for name in given:
         if (array := load(name)).shape[:1] != (count,):
             raise unusable(
-                f"{name} in {origin} has the shape {array.shape}, for {count} images. Give one row for each."
+                f"{name} in {origin} has the shape {array.shape}, for {count} images. Give "
+                "one row for each."
             )
         columns[name] = given_column(array, images.shape or (), origin)
     table = Table(origin, count, columns, lambda index: f"{origin}[{index}]", splits=known)

@@ -44,7 +44,8 @@ def check_complete(names: Sequence[str], origin: str) -> None:
     if cut := [name for name in names if re.search(r"(^|/)partial-[^/]+/\d+\.parquet$", name)]:
         raise unusable(
             f"{origin} is only a part of its data set, since the Hub cuts its Parquet copies at "
-            f"5 GB. Give the original images, or name the part: {origin}/{posixpath.dirname(cut[0])}."
+            f"5 GB. Give the original images, or name the part: "
+            f"{origin}/{posixpath.dirname(cut[0])}."
         )
     found = [
         match for name in names if (match := re.fullmatch(r"(.*?)(\d+)(-of-(\d+).*|\.\D+5?)", name))

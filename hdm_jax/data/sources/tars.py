@@ -142,8 +142,8 @@ def _decompressed(archive: Path) -> Path:
             check_room(archive, len(chunk), folder, "XDG_CACHE_HOME")
             if plain.tell() > MAX_UNPACKED_BYTES:
                 raise unusable(
-                    f"{archive} unpacks to more than the limit of {MAX_UNPACKED_BYTES / 2**30:,.0f} "
-                    "GiB. Split it into shards."
+                    f"{archive} unpacks to more than the limit of "
+                    f"{MAX_UNPACKED_BYTES / 2**30:,.0f} GiB. Split it into shards."
                 )
             plain.write(chunk)
     return copy
