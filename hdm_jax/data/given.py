@@ -19,7 +19,7 @@ from hdm_jax.data.sources.arrays import given_column
 from hdm_jax.data.sources.listing import by_number, inner_names
 from hdm_jax.data.sources.memory import is_image, lazy_array
 from hdm_jax.data.sources.numpy_files import load_npy
-from hdm_jax.data.table import GIVEN, IMAGE, Column, Table, stacked
+from hdm_jax.data.table import GIVEN, IMAGE, Column, Table, stacked, watch
 from hdm_jax.errors import suggestion
 
 
@@ -72,6 +72,7 @@ def _open_given(table: Table, size: Sequence[int], options: DataOptions) -> Tabl
             f"{given} is neither a path that exists, nor a column, array or variable of "
             f"{table.origin}.{suggestion(given, table.columns)}"
         )
+    check_unchanged = watch([path] if path else [])
     if path and path.suffix == ".npy":
         given = load_npy(path)
     is_list = isinstance(given, list | tuple) and len(given) > 0 and not is_image(given[0])
@@ -82,7 +83,9 @@ def _open_given(table: Table, size: Sequence[int], options: DataOptions) -> Tabl
     if is_list or is_array:
         cells = given if is_list else lazy_array(given, options)
         column = Column.of(cells) if is_list else given_column(cells, size, "the given array")
-        return Table("the given array", len(cells), {IMAGE: column}, str)
+        return Table(
+            "the given array", len(cells), {IMAGE: column}, str, check_unchanged=check_unchanged
+        )
     own = DataOptions(
         split=options.split,
         labels_from=NO_LABELS,

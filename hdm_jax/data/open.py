@@ -137,7 +137,7 @@ def _read(source: Any, options: DataOptions) -> Table:
     if isinstance(source, str) and tfds.is_tfds_name(source, options):
         return tfds.read_tfds(source, options)
     if isinstance(source, str) and hugging_face.is_hub_name(source):
-        return _read_folder(hugging_face.download(source, options), source, options)
+        return _read_folder(*hugging_face.download(source, options), options)
     local_path(source)  # It refuses a URL or a bucket, and says what to do.
     raise FileNotFoundError(
         f"{setting}: the folder or file {path.absolute()} does not exist. "

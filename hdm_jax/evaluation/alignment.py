@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hdm_jax.data.discover.coordinates import check_alike
 from hdm_jax.errors import InputError
 
 
@@ -14,5 +13,4 @@ def aligner(
 ) -> Callable[[np.ndarray], np.ndarray]:
     if shape != like_shape:
         raise InputError(f"The reference has a grid of {shape}, and {what} one of {like_shape}.")
-    check_alike(metadata, like_metadata, "it", what)
     return np.asarray

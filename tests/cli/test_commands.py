@@ -4,13 +4,13 @@ import sys
 import jax
 import numpy as np
 import pytest
+from hdm_jax.data.discover.tfds_names import import_fault
 from PIL import Image
 from support import ROOT, failure, finish, flat, start
 
 import hdm_jax
 from hdm_jax import cli
 from hdm_jax.config import override
-from hdm_jax.data.discover.tfds_names import import_fault
 
 
 @pytest.mark.parametrize(

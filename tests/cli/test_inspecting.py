@@ -23,11 +23,11 @@ def test_the_report_and_the_grid(capsys):
     for fact in [
         "100 images of 8×12×1, 2 classes",
         "Stored as: 8×12×1 (99)",
-        "0 is black and 255 is white",
+        "black to white is 0 to 255",
         "cat (60), dog (40)",
         "Splits: train, test",
         "1 other file (notes.txt)",
-        "40 files (test/dog/60.png",
+        "40 image(s) of other splits",
         "Bad: pets/train/cat/07.png: it is empty",
         "Grid: data_000.png",
     ]:
@@ -62,7 +62,7 @@ def test_captions_draw_other_alphabets_or_else_give_numbers(capsys):
 
 
 def test_escape_codes_in_names_do_not_reach_the_terminal(capsys):
-    write_classes("\x1b[2Jant", "\x9b2Jbee\r", "\x1b[2JANT")
+    write_classes("\x1b[2Jant", "\x9b2Jbee\r")
     cli.main(["data", "pets"])
     Path("pets/\x1b[2Jant/1.png").touch()
     texts = [capsys.readouterr().out, failure("data", "pets"), failure("data", "\x1b[2J.zip")]
@@ -77,14 +77,21 @@ def test_fields_are_reported_in_their_own_units(capsys):
     xarray.Dataset({k: (("time", "y", "x"), *v) for k, v in values.items()}).to_netcdf("sea.nc")
     cli.main(["data", "sea.nc"])
     printed = " ".join(capsys.readouterr().out.split())
-    assert "sst: 288 to 292 K; 6 of 96 cells are missing" in printed
-    assert "ssh: -0.02 to 0.02 m; 0 of 96" in printed
+    assert "sst (K): 288 to 292; 6.2% of its cells are missing" in printed
+    assert "ssh (m): -0.02 to 0.02; 0.0%" in printed
     grid = np.asarray(Image.open("data_000.png"))
     assert [len(set(grid[5, left])) for left in (5, 20)] == [1, 3]  # Missing cells have a colour.
     cli.main(["data", "sea.nc", "--variables=ssh", "--given=sst", "--fit=crop", "--image_size=2"])
     assert "cropped at random, given 2×2×1" in " ".join(capsys.readouterr().out.split())
     np.save("sea.npy", np.stack([sst, ssh], -1))
     message = failure("data", "sea.npy")
-    assert "would crush" in message and "--config=fields" in message and "--standardise" in message
+    assert "--standardise" in message
     cli.main(["data", "sea.npy", "--standardise"])
     assert "channel 0: 288 to 292" in capsys.readouterr().out
+
+
+def test_the_grid_is_not_saved_into_the_source(monkeypatch):
+    write_classes("ant", "bee")
+    monkeypatch.chdir("pets")
+    cli.main(["data", "."])
+    assert not list(Path().glob("*.png")) and Path("../data_000.png").exists()

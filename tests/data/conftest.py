@@ -170,27 +170,33 @@ def hub_server(tmp_path, monkeypatch):
     revisions = {}
     fetched = []
 
+    def commit(key):
+        return hashlib.sha1(repr(key).encode()).hexdigest()
+
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             parts = list(map(urllib.parse.unquote, self.path.partition("?")[0].split("/")))
             is_listing = parts[1] == "api"
             owner, name, *rest = parts[2 + is_listing :]
             key = f"{owner}/{name}", rest[1] if rest else "main"
+            key = next((k for k in revisions if commit(k) == key[1]), key)
             if key not in revisions:
                 fault = "RevisionNotFound" if (key[0], "main") in revisions else "RepoNotFound"
                 return self.answer(404, b"{}", {"X-Error-Code": fault})
+            if is_listing and rest[:1] == ["tree"]:
+                tree = [
+                    {"type": "file", "path": n, "size": len(b), "oid": hashlib.sha1(b).hexdigest()}
+                    for n, b in revisions[key].items()
+                ]
+                return self.answer(200, json.dumps(tree).encode(), {})
             if is_listing:
-                files = [{"rfilename": n, "size": len(b)} for n, b in revisions[key].items()]
-                info = {
-                    "id": key[0],
-                    "sha": hashlib.sha1(repr(key).encode()).hexdigest(),
-                    "siblings": files,
-                }
+                files = [{"rfilename": name} for name in revisions[key]]
+                info = {"id": key[0], "sha": commit(key), "siblings": files}
                 return self.answer(200, json.dumps(info).encode(), {})
             body = revisions[key]["/".join(rest[2:])]
             fetched.extend(rest[-1:] * (self.command == "GET"))
             tags = {
-                "X-Repo-Commit": hashlib.sha1(repr(key).encode()).hexdigest(),
+                "X-Repo-Commit": commit(key),
                 "ETag": hashlib.sha256(body).hexdigest(),
             }
             return self.answer(200, body, tags)

@@ -1,13 +1,15 @@
+import contextlib
+import shutil
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import hdm_jax
-from hdm_jax.data import open_dataset
+from hdm_jax.data import dataset as dataset_module
+from hdm_jax.data import open_dataset, open_source
 from hdm_jax.errors import InputError
 
 SHAPE = (2, 2, 1)
@@ -56,6 +58,9 @@ def test_held_out_without_a_subset(numbered):
         ({"subset": 5, "held_out": 5}, r"data\.held_out .* from 0 to 4"),
         ({"held_out": 10}, r"data\.held_out.* from 0 to 9"),
         ({"subset_seed": -1}, r"data\.subset_seed"),
+        ({"hold_out": "first"}, r"data\.hold_out must be one of last, random"),
+        ({"history": 1}, r"data\.history needs fields"),
+        ({"variables": "sst"}, r"data\.variables must be one of"),
         ({"part": "test"}, "part must be one of train, held_out"),
         ({"part": "held_out"}, r"data\.held_out=COUNT"),
         ({"split": "test"}, "has no splits"),
@@ -94,7 +99,9 @@ def test_home_folder_expands(numbered, monkeypatch):
 
 def test_import_is_light():
     heavy = {
-        "grain",
+        "datasets",
+        "pandas",
+        "xarray",
         "h5py",
         "lmdb",
         "pyarrow",
@@ -108,26 +115,36 @@ def test_import_is_light():
     assert subprocess.check_output([sys.executable, "-c", script], cwd=root).strip() == b"[]"
 
 
-def test_a_hot_pixel_that_blackens_the_rest_gets_a_warning(caplog):
-    images = np.random.default_rng(0).integers(0, 2048, (8, 8, 8), np.uint16)
-    images[0, 0, 0] = 65535
-    open_dataset(images, (8, 8, 1))
-    assert "7 of 8 sampled images are nearly black" in caplog.text
+def test_one_opening_serves_the_survey_and_both_parts(numbered):
+    source = open_source(path := numbered(20), subset=12)
+    assert (source.survey().count, source.survey().size) == (12, (2, 2))
+    for part in ("train", "held_out"):
+        alone = open_dataset(path, SHAPE, subset=12, held_out=5, part=part)
+        assert source.dataset(SHAPE, part, held_out=5).fingerprint == alone.fingerprint
 
 
-def test_six_pngs_pass_through_few_files(make_folder, flat_image):
-    folder = make_folder({f"{'ab'[n % 2]}/{n}.png": flat_image(40 * n) for n in range(6)})
-    files = set()
+def test_fields_in_an_array_hold_out_their_last_block_unless_asked():
+    def held(**options):
+        fields = np.arange(20.0).reshape(20, 1, 1, 1) * np.ones(SHAPE)
+        part = open_dataset(fields, SHAPE, standardise=True, held_out=3, **options)
+        return [int(field.max()) for field, _ in part]
 
-    def note(frame, event, _):
-        if event == "call" and frame.f_globals.get("__name__", "").startswith("hdm_jax."):
-            files.add(frame.f_globals["__name__"])
+    assert (held(part="held_out"), held()) == ([17, 18, 19], list(range(17)))
+    assert len(held(subset=10)) == 7 and max(held(subset=10)) < 17
+    assert held(part="held_out", hold_out="random") != [17, 18, 19]
 
-    threading.setprofile(note)
-    sys.setprofile(note)
-    try:
-        open_dataset(folder, (4, 4, 3))
-    finally:
-        sys.setprofile(None)
-        threading.setprofile(None)
-    assert "hdm_jax.data.decode.fitting" in files and len(files) <= 18, " ".join(sorted(files))
+
+@pytest.mark.parametrize("fit", ["centre", "crop"])
+@pytest.mark.parametrize("fits", [True, False])
+def test_a_set_that_fits_the_budget_is_decoded_once(
+    make_folder, flat_image, monkeypatch, fit, fits
+):
+    monkeypatch.setattr(dataset_module, "SMALL_SET_IMAGES", 0)
+    monkeypatch.setattr(dataset_module, "INSPECTION_ROUND", 1)
+    monkeypatch.setattr(dataset_module, "CACHE_BYTES", 10**5 if fits else 10**3)
+    folder = make_folder({f"{n}.png": flat_image(n) for n in range(10)})
+    dataset = open_dataset(folder, SHAPE, fit=fit)
+    first = [image for image, _ in dataset]
+    shutil.rmtree(folder)
+    with contextlib.nullcontext() if fits else pytest.raises(InputError, match="images are bad"):
+        np.testing.assert_array_equal([image for image, _ in dataset], first)

@@ -129,11 +129,6 @@ def test_a_listed_number_is_not_taken_for_a_file(make_folder):
     assert [dataset.record(index).given.item() for index in range(2)] == [1, 0]
 
 
-def test_pairing_files_with_an_array_is_said_aloud(make_folder, caplog):
-    open_dataset(make_folder(named("{}.png", LARGE)), SHAPE, given=SMALL)
-    assert "by their place" in caplog.text
-
-
 def test_files_that_do_not_pair_are_named(make_folder):
     photos = make_folder(named("{}.png", LARGE))
     sketches = make_folder(named("{}.png", SMALL[:5]) | {"x.png": png(SMALL[0])}, "sketches")
@@ -148,8 +143,8 @@ def test_files_that_do_not_pair_are_named(make_folder):
         (SMALL[:, :7], SHAPE, "7×11 beside an image of 16×22"),
         (SMALL, (7, 8, 3), "must be a multiple of 2"),
         ([*SMALL[:5], LARGE[5]], SHAPE, r"\[5\]: its given image is bad"),
-        (SMALL * 3.0, SHAPE, "ambiguous.*--config=fields"),
-        ([1, 2, 3, 4, 5, np.nan], SHAPE, r"1 row \(5\)"),
+        (SMALL * 3.0, SHAPE, "ambiguous.*data.standardise"),
+        ([1, 2, 3, 4, 5, np.nan], SHAPE, r"1 image \(the given data\[5\]\)"),
         ("sketch", SHAPE, "neither a path that exists, nor a column"),
     ],
 )
@@ -208,3 +203,37 @@ def test_an_image_can_keep_its_own_size(make_folder):
     path = make_folder({"a.png": png(LARGE[0])}) / "a.png"
     assert_allclose(read_image(path, (None, None, 3)), LARGE[0] / 255, atol=1e-6)
     assert_allclose(read_image(path, (None, None, 1)), LARGE[0, ..., :1] / 255, atol=1e-6)
+
+
+@pytest.mark.parametrize("given", ["files", "images", "numbers"])
+def test_files_pair_with_rows_only_if_their_order_is_plain(make_folder, given):
+    images = np.random.default_rng(0).integers(0, 256, (12, 8, 8, 3), np.uint8)
+    other = images.sum((1, 2, 3)) if given == "numbers" else images
+
+    def opened(pattern):
+        folder = make_folder(named(pattern, images), str(len(pattern)))
+        source, second = (other, folder) if given == "files" else (folder, other)
+        return open_dataset(source, SHAPE, given=second)
+
+    with pytest.raises(InputError, match=r"unclear whether 10\.png or 2\.png comes first"):
+        opened("{}.png")
+    for image, _, beside in map(opened("{:02}.png").record, range(12)):
+        assert_allclose(beside, 255 * image.sum() if given == "numbers" else image, rtol=1e-5)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 3, 1, 2)])
+def test_a_given_image_has_any_number_of_channels(axes):
+    bands = np.random.default_rng(0).random((6, 8, 11, 20))
+    dataset = open_dataset(LARGE, (16, 22, 3), given=bands.transpose(axes))
+    assert_allclose(dataset.record(2).given, bands[2], atol=1e-6)
+
+
+def test_fields_are_cropped_with_their_coarse_fields_whose_last_cells_are_partial():
+    fine = np.float32(np.indices((3, 7, 9)) // [[[[1]]], [[[2]]], [[[2]]]]).transpose(1, 2, 3, 0)
+    options = {"given": fine[:, ::2, ::2], "standardise": True}
+    assert open_dataset(fine, (7, 9, 3), **options).record(1).given.shape == (4, 5, 3)
+    taken = take(open_dataset(fine, (4, 4, 3), fit="crop", **options), 6, 8)
+    assert_array_equal(taken["image"][:, :, ::2, ::2], taken["given"])
+    assert len(np.unique(taken["given"][..., 0, 0, :].reshape(-1, 3), axis=0)) > 10
+    with pytest.raises(InputError, match="cannot be resized"):
+        open_dataset(fine, (4, 4, 3), **options)

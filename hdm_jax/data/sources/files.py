@@ -56,7 +56,7 @@ def read_files(listing: Listing, pictures: list[str], options: DataOptions) -> T
     columns.pop(usual_column(SPLIT_COLUMNS, columns) or "", None)
     if split_of:
         columns[SPLIT] = Column.of([split_of[name] for name in names])
-    within = {} if options.split == ALL_SPLITS else split_of
+    within = {} if options.split == ALL_SPLITS and options.labels_from == FOLDERS else split_of
     columns[FOLDERS] = Column.of(
         class_folders(listing, names, within, options.labels_from == FOLDERS)
     )
@@ -156,7 +156,7 @@ def _splits(
     key = usual_column(SPLIT_COLUMNS, _keys(rows)) or ""
     cells = {name: rows[name][key] for name in names if key in rows.get(name, ())}
     stated = dict(zip(cells, splits.of_cells(cells.values()), strict=False))
-    if listing.is_declared or len(stated) == len(names):
+    if (listing.is_declared and listing.splits) or len(stated) == len(names):
         return {name: stated.get(name, options.split) for name in names if stated}
     is_open = options.split != ALL_SPLITS and not (listing.splits or stated)
     found = splits.of_folders(names, listing.origin, must_be_clear=is_open) | stated

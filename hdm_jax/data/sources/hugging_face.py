@@ -38,8 +38,11 @@ def is_hub_name(source: str) -> bool:
     return source.startswith(PREFIX) or bool(is_name and not Path(source).parent.exists())
 
 
-def download(source: str, options: DataOptions) -> Path:
-    """Fetches what a repository's card declares for the split, or else all of it, to the cache."""
+def download(source: str, options: DataOptions) -> tuple[Path, str]:
+    """Fetches what a repository's card declares for the split, or else all of it, to the cache.
+
+    It returns the folder there, and its address.
+    """
     from huggingface_hub import snapshot_download
 
     if not (address := ADDRESS.fullmatch(PREFIX + source.removeprefix(PREFIX))):
@@ -73,9 +76,11 @@ def download(source: str, options: DataOptions) -> Path:
     root = fetch(revision, CARD, script, ".gitattributes")
     if (root / script).exists() and not revision:  # It is never run, but the Hub has run it.
         folder = options.configuration or folder
-        return fetch(CONVERTED, "*")
+        return fetch(CONVERTED, "*"), f"{PREFIX}{name}@~parquet/{folder}".rstrip("/")
     card = _card(root, source, options)
-    return fetch(revision, *([*card.patterns, *(f"*{name}" for name in LISTS)] if card else "*"))
+    return fetch(
+        revision, *([*card.patterns, *(f"*{name}" for name in LISTS)] if card else "*")
+    ), source
 
 
 def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
@@ -100,7 +105,7 @@ def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
                 f"{origin} declares {pattern}, which is missing. Fetch it again."
             ) from None
     files = {name: file for name, file in files.items() if name in kept or is_description(name)}
-    return Listing(origin, files, declared.splits, bool(declared.splits), declared.class_names)
+    return Listing(origin, files, declared.splits, True, declared.class_names)
 
 
 def _card(folder: Path, origin: str, options: DataOptions) -> Declared | None:

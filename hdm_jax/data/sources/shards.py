@@ -23,7 +23,7 @@ def wanted_shards(
 ) -> tuple[list[str], tuple[str, ...]]:
     """Lists a split's shards in the order of their numbers, and then all the splits."""
     names, known = sorted(names, key=by_number), listing.splits
-    if listing.is_declared:
+    if listing.is_declared and known:
         return names, known
     if split_of := splits.of_shards(names, listing.origin, split != ALL_SPLITS):
         chosen, known = splits.choose(split_of.values(), listing.origin, split)

@@ -24,7 +24,6 @@ def folders(make_folder, flat_image):
         ("seg_train/seg_train", "seg_test/seg_test", "Test"),
         ("v1/images/train", "v1/images/dev", "dev"),
         ("training/train", "training/test", "test"),
-        ("trainval", "test", "test"),
     ],
 )
 def test_split_folders_keep_the_training_classes(folders, read, train, other, split):
@@ -40,8 +39,9 @@ def test_split_folders_keep_the_training_classes(folders, read, train, other, sp
     [
         (["ant/train", "bee/train", "ant/test", "bee/test"], [(0, "ant"), (1, "bee")]),
         (["trainA", "trainB", "testA", "testB"], [(0, "trainA"), (1, "trainB")]),
-        (["ant", "bee", "test"], [(0, "ant"), (1, "bee")]),
-        (["train", "test", "unlabelled", "."], [0]),
+        (["train", "test", "."], [0]),
+        (["train2017", "val2017", "unlabeled2017"], [0]),
+        (["train/ant", "train/bee", "test", "foggy"], [(0, "ant"), (1, "bee")]),
         (["train/car", "train/train", "test/car", "test/train"], [(0, "car"), (1, "train")]),
     ],
 )
@@ -94,34 +94,6 @@ def test_named_arrays(tmp_path, read, keys):
 def test_a_dict_of_data_sets(read):
     source = {"train": [np.full((4, 4), 7, np.uint8)], "test": [np.full((4, 4), 9, np.uint8)]}
     assert (read(source), read(source, split="test")) == ([7], [9])
-
-
-@pytest.mark.parametrize("top", ["", "train/"])
-def test_a_class_named_test_is_not_dropped_in_silence(folders, read, caplog, top):
-    source = folders(*(top + name for name in ("ant", "bee", "test")))
-    assert read(source) == [(0, "ant"), (1, "bee")]
-    assert f"1 folder ({top}test) seemed to hold other splits" in caplog.text
-    assert read(source, split="all") == [(0, "ant"), (1, "bee"), (2, "test")]
-
-
-def test_any_number_of_other_folders_beside_train_and_test_are_splits(folders, read, caplog):
-    source = folders("train", "test", "foggy", "dark", "snowy", "rainy")
-    assert (read(source), read(source, split="foggy")) == ([0], [2])
-    assert "5 folders (dark, foggy, rainy, …) seemed" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("train", "test", "shift"),
-    [([0, 1, 2], [1, 2], 0), ([1, 2, 3], [2, 3], 1), ([1, 2, 1], [0, 1], 0)],
-)
-def test_whether_labels_start_at_one_is_decided_once(tmp_path, caplog, train, test, shift):
-    for split, labels in {"train": train, "test": test}.items():
-        np.savez(tmp_path / split, data=np.zeros((len(labels), 16), np.uint8), labels=labels)
-    for split, labels in {"train": train, "test": test}.items():
-        dataset = open_dataset(tmp_path, (4, 4, 1), split=split)
-        assert dataset.labels.tolist() == [label - shift for label in labels]
-        assert bool(dataset.misreadings) == ((min(labels) == 1) != shift)
-    assert ("start at 1" in caplog.text) == shift
 
 
 @pytest.mark.parametrize("names", [("ant", "bee", "cat"), (0, 1, 2)])
@@ -178,3 +150,53 @@ def test_given_images_of_another_split_are_not_paired_by_name(make_folder, flat_
     assert open_dataset(photos, (4, 4, 1), given=sketches).given_shape
     with pytest.raises(InputError, match="of another split"):
         open_dataset(photos, (4, 4, 1), split="test", given=sketches)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["ant", "bee", "test"],
+        ["train/ant", "train/bee", "train/test"],
+        ["car", "test", "train"],
+        ["essay", "quiz", "val"],
+    ],
+)
+def test_a_folder_that_may_be_a_class_or_a_split_is_refused(folders, read, names):
+    with pytest.raises(InputError, match=r"may be a split, or a class.*data\.split='all'"):
+        read(source := folders(*names))
+    assert read(source, split="all") == [(n, name.split("/")[-1]) for n, name in enumerate(names)]
+
+
+def test_a_class_named_test_inside_true_splits_is_a_class(folders, read):
+    source = folders("train/quiz", "train/test", "val/quiz", "val/test")
+    assert read(source) == [(0, "quiz"), (1, "test")]
+    assert read(source, split="val") == [(2, "quiz"), (3, "test")]
+
+
+@pytest.mark.parametrize("packing", [None, "zip", "tar"])
+def test_a_split_of_one_class_keeps_its_label(folders, tmp_path, packing):
+    source = folders("train/ant", "train/bee", "test/bee")
+    for split in ("train", "test") if packing else ():
+        shutil.make_archive(tmp_path / "packed" / split, packing, source, split)
+    test = open_dataset(tmp_path / "packed" if packing else source, (4, 4, 1), split="test")
+    assert (test.class_names, test.labels.tolist()) == (("ant", "bee"), [1])
+
+
+def test_one_class_is_told_from_a_folder_that_only_wraps(folders, read):
+    source = folders("train/good", "test/good", "test/torn", "val/images", "dev/bent")
+    found = [read(source, split=split) for split in ("train", "test", "val", "dev")]
+    assert found == [[(0, "good")], [(1, "good"), (2, "torn")], [3], [(4, "bent")]]
+
+
+def test_all_the_splits_together_keep_their_classes(folders, read):
+    source = folders("test/bee", "train/ant", "train/bee")
+    assert read(source, split="all") == [(0, "bee"), (1, "ant"), (2, "bee")]
+    assert read(source, split="all", labels_from="folders")[0] == (0, "test")
+
+
+def test_labels_from_one_keep_their_numbers(tmp_path):
+    for split, labels in {"train": [1, 2, 3], "test": [2]}.items():
+        np.savez(tmp_path / split, data=np.zeros((len(labels), 16), np.uint8), labels=labels)
+    train, test = (open_dataset(tmp_path, (4, 4, 1), split=s) for s in ("train", "test"))
+    assert [train.class_names[label] for label in train.labels] == ["1", "2", "3"]
+    assert (test.class_names, test.labels.tolist()) == (train.class_names, [2])

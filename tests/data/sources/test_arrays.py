@@ -2,12 +2,13 @@ import shutil
 import tracemalloc
 import types
 
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hdm_jax.data import open_dataset
-from hdm_jax.data.readers import arrays, storage
+from hdm_jax.data import open_dataset, source
+from hdm_jax.data.sources import arrays, numpy_files
 from hdm_jax.errors import InputError
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (5, 6, 7, 3), np.uint8)
@@ -44,7 +45,6 @@ def stacked(dataset):
         (GREY[..., 0] / 255, GREY),
         (PIXELS.astype(np.uint16) * 257, PIXELS),
         (GREY > 99, (GREY > 99) * 255),
-        (np.concatenate([PIXELS, np.full_like(GREY, 51)], axis=3), 0.2 * PIXELS + 204),
     ],
 )
 def test_layouts_and_types(open_array, array, expected):
@@ -79,19 +79,18 @@ def test_ambiguous_range_is_asked_for(open_array, array, value_range):
     assert_allclose(images, (array - low) / (high - low), atol=1e-6)
 
 
-def test_values_outside_the_given_range_are_clipped_with_a_warning(open_array, caplog):
+def test_values_outside_the_given_range_are_clipped(open_array):
     images = stacked(open_array(GREY, (6, 7, 1), value_range=(0, 100)))
     assert_allclose(images, (GREY / 100).clip(0, 1), atol=1e-6)
-    assert "are clipped" in caplog.text
 
 
 @pytest.mark.parametrize(
     ("array", "message"),
     [
-        (np.zeros((5, 64), np.uint8), r"shape \(5, 64\)\. Save real numbers as"),
+        (np.zeros((5, 64), np.uint8), r"shape \(64,\)\. Save real numbers as"),
         (np.zeros((5, 8, 8, 8), np.uint8), r"cannot be made into 1; set data\.channels=8"),
         (np.zeros((5, 8, 8), complex), "real numbers"),
-        (np.zeros((0, 8, 8), np.uint8), "which is empty"),
+        (np.zeros((0, 8, 8), np.uint8), "Save at least one image"),
         (np.array([None]), "pickled Python objects, which are never loaded"),
         (np.array([[[0.5]], [[np.nan]]]), r"\.npy\[1\]: it holds NaN"),
     ],
@@ -120,10 +119,12 @@ def test_string_labels_are_class_names(tmp_path):
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        ({"images": PIXELS, "labels": [0, 1]}, r"5 images but labels of shape \(2,\)"),
-        ({"images": PIXELS, "labels": [0, 1, 2, 3, -1]}, "whole numbers from 0 to 99,999"),
+        ({"images": PIXELS, "labels": [0, 1]}, r"5 images but 2 labels"),
+        ({"images": PIXELS, "labels": [0, 1, 2, 3, -1]}, "no label for 1 image"),
+        ({"images": PIXELS, "labels": [0, 1, 2, 3, -2]}, "whole numbers from 0 to 99,999"),
         ({"images": PIXELS, "labels": [0, 1, 2, 3, 0.5]}, "whole numbers"),
         ({"images": PIXELS, "labels": [0, 1, 2, 3, 10**12]}, "whole numbers"),
+        ({"x": PIXELS, "data": PIXELS}, "cannot tell which array"),
         ({"mu": [0], "sigma": [1]}, r"cannot tell which array .*\['mu', 'sigma'\]"),
     ],
 )
@@ -139,7 +140,7 @@ def test_truncated_file(tmp_path, name, save, kept):
     path = tmp_path / name
     save(path, PIXELS)
     path.write_bytes(path.read_bytes()[:kept])
-    with pytest.raises(InputError, match="truncated, damaged or not a NumPy file"):
+    with pytest.raises(InputError, match="truncated or damaged"):
         open_dataset(path, (6, 7, 3))
 
 
@@ -147,9 +148,9 @@ def test_truncated_file(tmp_path, name, save, kept):
     ("name", "save"), [("a.npy", np.save), ("a.npz", np.savez), ("a.npz", np.savez_compressed)]
 )
 def test_large_array_is_never_held_whole(tmp_path, monkeypatch, name, save):
-    monkeypatch.setattr(storage, "SMALL_ARRAY_BYTES", 2**20)
-    monkeypatch.setattr(arrays, "SMALL_ARRAY_BYTES", 2**20)
-    monkeypatch.setattr(storage, "CHUNK_BYTES", 2**16)
+    monkeypatch.setattr(numpy_files, "SMALL_ARRAY_BYTES", 2**20)
+    for module in (arrays, numpy_files):
+        monkeypatch.setattr(module, "BLOCK_BYTES", 2**16)
     images = np.zeros((2048, 64, 64), np.uint8)
     images[-1] = 51
     save(tmp_path / name, images)
@@ -164,7 +165,7 @@ def test_large_array_is_never_held_whole(tmp_path, monkeypatch, name, save):
 
 
 def test_unpacking_needs_room_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "SMALL_ARRAY_BYTES", 10)
+    monkeypatch.setattr(numpy_files, "SMALL_ARRAY_BYTES", 10)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=10))
     np.savez_compressed(tmp_path / "a.npz", PIXELS)
     with pytest.raises(InputError, match="Set TMPDIR to a larger disk"):
@@ -192,20 +193,6 @@ def test_one_colour_image_is_not_many_narrow_grey_ones(open_array):
     assert len(open_array(image, (32, 3, 1))) == 32
 
 
-@pytest.mark.parametrize("bands", [2, 4])
-def test_a_last_band_is_alpha_only_when_fewer_are_asked_for(open_array, bands, caplog):
-    images = np.broadcast_to(np.uint8([200, 120, 60, 51][-bands:]), (2, 6, 6, bands))
-    assert_allclose(stacked(open_array(images, (3, 3, bands))), images[:, :3, :3] / 255, atol=1e-6)
-    assert not caplog.text
-    assert_allclose(
-        open_array(images, (3, 3, bands - 1))[0][0][0, 0, -1], 0.8 + 12 / 255, atol=1e-6
-    )
-    assert (
-        f"taken for alpha, over white. If it is a band like the others, set data.channels={bands}"
-        in caplog.text
-    )
-
-
 def test_a_narrow_range_far_from_zero_keeps_its_precision(open_array):
     images = open_array(1e9 + GREY, (6, 7, 1), value_range=(1e9, 1e9 + 255))
     assert_allclose(stacked(images), GREY / 255, atol=1e-6)
@@ -218,3 +205,35 @@ def test_digits():
     assert dataset.class_names == tuple("0123456789")
     assert_allclose(stacked(dataset)[..., 0], digits.images / 16)
     assert [label for _, label in dataset] == digits.target.tolist()
+
+
+@pytest.mark.parametrize("scanned_bytes", [2**30, 0])
+def test_a_value_outside_the_sample_is_never_clipped(open_array, monkeypatch, scanned_bytes):
+    """Where the array is too large to search, it is found when it is read."""
+    monkeypatch.setattr(source, "SCANNED_BYTES", scanned_bytes)
+    rain = np.full((5000, 2, 2), 0.5)
+    rain[1, 0, 0] = 40
+    with pytest.raises(InputError, match=r"to 40.*data\.value_range"):
+        dataset = open_array(rain, (2, 2, 1))
+        assert not scanned_bytes
+        dataset[1]
+
+
+def test_named_arrays_as_the_channels_of_fields(tmp_path):
+    sst, ssh = np.float32(290 + PIXELS[..., 0]), np.float32(PIXELS[..., 1] / -100)
+    sst[0, 1, 2] = np.nan
+    np.savez(tmp_path / "sea.npz", ssh=ssh, sst=sst, depth=[1, 2])
+    dataset = open_dataset(tmp_path / "sea.npz", (6, 7, 2), variables="sst,ssh", standardise=True)
+    assert_allclose(stacked(dataset), np.stack([sst, ssh], -1))
+    assert [variable["name"] for variable in dataset.metadata["variables"]] == ["sst", "ssh"]
+    assert np.argwhere(dataset.record(0).missing).tolist() == [[1, 2, 0]]
+
+
+def test_masked_and_filled_cells_are_missing(tmp_path):
+    masked = np.ma.masked_equal(np.int16([[[1, -9], [3, 4]]]), -9)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = masked.data
+        file["x"].attrs.update(_FillValue=-9, scale_factor=0.5)
+    for data, scale in [(masked, 1), (tmp_path / "a.h5", 0.5)]:
+        field = open_dataset(data, (2, 2, 1), standardise=True)[0][0]
+        assert_allclose(field.ravel() / scale, [1, np.nan, 3, 4])

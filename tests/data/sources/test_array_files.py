@@ -101,15 +101,15 @@ def test_a_pickles_code_is_never_run(make_folder, tmp_path):
 
 def test_downsampled_imagenet(tmp_path):
     parts = {
-        "train_data_batch_2": slice(2),
+        "train_data_batch_9": slice(2),
         "train_data_batch_10": slice(2, 4),
         "val_data": slice(4, 5),
     }
     for name, rows in parts.items():
         np.savez(tmp_path / name, data=ROWS[rows], labels=np.add(LABELS, 1)[rows], mean=ROWS[0])
-    check(tmp_path, slice(4), "012")
-    check(tmp_path, slice(4, 5), "0", split="val")
-    check(tmp_path / "train_data_batch_10.npz", slice(2, 4), "01")
+    from_one = np.add(LABELS, 1).tolist()
+    check(tmp_path, slice(4), "0123", from_one)
+    check(tmp_path, slice(4, 5), "0123", from_one, split="val")
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 3, 1, 2)])
@@ -129,7 +129,7 @@ def test_hdf5(tmp_path, prefix):
             file[f"{key}labels"] = LABELS[rows]
         file.attrs["class_names"] = NAMES
     check(tmp_path / "a.h5", slice(4))
-    check(tmp_path, slice(4, 5), ["ant"], split="test")
+    check(tmp_path, slice(4, 5), split="test")
 
 
 def test_hdf5_with_its_own_names_in_two_files(tmp_path):
@@ -145,10 +145,10 @@ def test_hdf5_with_its_own_names_in_two_files(tmp_path):
         open_dataset(tmp_path, SHAPE)
 
 
-def test_stored_class_names_must_fit_the_labels_and_each_other(tmp_path, caplog):
+def test_stored_class_names_must_fit_the_labels_and_each_other(tmp_path):
     np.savez(tmp_path / "0.npz", x=IMAGES, y=np.add(LABELS, 1), class_names=NAMES)
-    assert open_dataset(tmp_path, SHAPE).class_names == ("0", "1", "2", "3")
-    assert "3 class names for the labels 0 to 3" in caplog.text
+    with pytest.raises(InputError, match="whole numbers from 0 to 2"):
+        open_dataset(tmp_path, SHAPE)
     np.savez(tmp_path / "1.npz", x=IMAGES, y=LABELS, class_names=NAMES[::-1])
     with pytest.raises(InputError, match="different names"):
         open_dataset(tmp_path, SHAPE)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdm_jax.data import open_dataset
-from hdm_jax.data.readers import idx
+from hdm_jax.data.sources import idx
 from hdm_jax.errors import InputError
 
 SHAPE = (3, 4, 1)
@@ -54,7 +54,7 @@ def test_folder_has_splits(folder, levels, split):
 
 
 def test_unknown_split(folder):
-    with pytest.raises(InputError, match=r"data\.split must be one of test, train"):
+    with pytest.raises(InputError, match=r"data\.split must be one of train, test"):
         open_dataset(folder, SHAPE, split="validation")
 
 

@@ -16,9 +16,9 @@ from PIL import Image
 from tensorflow_datasets.core.utils import gcs_utils
 
 from hdm_jax.data import batches, open_dataset
-from hdm_jax.data.readers import array_records, idx
-from hdm_jax.data.readers.array_records import ArrayRecords
-from hdm_jax.data.readers.tfds import with_imagenet_names
+from hdm_jax.data.sources import array_records, idx
+from hdm_jax.data.sources.array_records import ArrayRecords
+from hdm_jax.data.sources.tfds import _with_imagenet_names
 from hdm_jax.errors import InputError
 
 SHAPE = (4, 4, 3)
@@ -195,10 +195,10 @@ def test_when_tfds_cannot_be_imported(name, monkeypatch, tmp_path):
 
 def test_imagenets_classes_get_their_words(tmp_path):
     ids = tuple(tfds.builder("imagenet2012", data_dir=tmp_path).info.features["label"].names)
-    names = with_imagenet_names(ids)
+    names = _with_imagenet_names(ids)
     assert names[1] == "n01443537, goldfish, Carassius auratus"
     assert names[-1].startswith("n15075141, toilet tissue")
-    assert with_imagenet_names(ids[:999]) == ids[:999]
+    assert _with_imagenet_names(ids[:999]) == ids[:999]
 
 
 def test_fashion_mnist_names_agree_with_the_idx_reader(tmp_path):

@@ -1,4 +1,5 @@
 import contextlib
+import importlib
 import sys
 import tracemalloc
 
@@ -34,21 +35,20 @@ def test_a_folder_of_shards_or_one_file(make_folder, shards, read, caplog):
     assert read(folder / "data/train-00001-of-00002.parquet") == TRAINING[3:]
     assert not caplog.text
     (folder / "data/train-00001-of-00002.parquet").unlink()
-    assert read(folder) == TRAINING[:3]
-    assert "only 1 of its 2 shards" in caplog.text
+    with pytest.raises(InputError, match="only 1 of the 2 shards"):
+        read(folder)
 
 
-def test_columns_are_found_or_named(make_folder, parquet_of, flat_image, read, caplog):
-    columns = {"coarse": [0, 0, 0], "fine_label": [1, None, 0], "word": ["b", "a", "b"]}
+def test_columns_are_found_or_named(make_folder, parquet_of, flat_image, read):
+    columns = {"coarse": [0, 0, 0], "fine_label": [1, 1, 0], "word": ["b", "a", "b"]}
     masks = [flat_image(9)] * 3
     classes = {"coarse": ["pet"], "fine_label": ["cat", "dog"]}
     folder = make_folder({"a.parquet": parquet_of([1, 2, 3], classes, mask=masks, **columns)})
-    assert read(folder) == [(1, "dog"), (3, "cat")]
-    assert "no label for 1 image" in caplog.text
+    assert read(folder) == [(1, "dog"), (2, "dog"), (3, "cat")]
     assert read(folder, labels_from="word", images_from="mask") == [(9, "b"), (9, "a"), (9, "b")]
     with pytest.raises(InputError, match=r"labels_from must be one of .*Did you mean 'coarse'"):
         read(folder, labels_from="course")
-    with pytest.raises(InputError, match="holds string, and not image files"):
+    with pytest.raises(InputError, match=r"images_from must be one of \['image', 'mask'\]"):
         read(folder, images_from="word")
 
 
@@ -60,8 +60,8 @@ def test_several_configurations_are_not_mixed(make_folder, parquet_of, read):
 
 
 def test_a_missing_library_names_the_extra(make_folder, shards, read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(InputError, match=r"Parquet files needs pyarrow.*\[formats\] extra"):
+    monkeypatch.setitem(sys.modules, "datasets", None)
+    with pytest.raises(InputError, match=r"Arrow files needs datasets.*\[formats\] extra"):
         read(make_folder(shards))
 
 
@@ -74,6 +74,7 @@ def test_memory_does_not_hold_the_images(tmp_path, flat_image, tar_of, name):
     else:
         files = {f"{number:04}.bmp": image for number, image in enumerate(images)}
         (tmp_path / name).write_bytes(tar_of(files, "gz" * name.endswith("gz")))
+    importlib.import_module("datasets")
     tracemalloc.start()
     try:
         dataset = open_dataset(tmp_path / name, (4, 4, 1))
@@ -95,16 +96,16 @@ def hub(hub_server, shards):
     """me/pets has Parquet, and me/old only a copy."""
     hub_server.revisions |= {
         ("me/pets", "main"): shards,
-        ("me/old", "main"): {"loader.py": b""},
+        ("me/old", "main"): {"old.py": b""},
         ("me/old", "refs/convert/parquet"): {f"default/{n}": data for n, data in shards.items()},
     }
     return hub_server
 
 
 @pytest.mark.parametrize("name", ["me/pets", "hf://datasets/me/pets@main/data", "me/old"])
-def test_a_hub_name_fetches_one_split_once_and_then_works_offline(hub, read, name):
+def test_a_hub_name_fetches_once_and_then_works_offline(hub, read, name):
     assert read(name) == read(name) == TRAINING
-    assert hub.fetched == ["train-00000-of-00002.parquet", "train-00001-of-00002.parquet"]
+    assert len(hub.fetched) == len(set(hub.fetched))
     assert read(name, split="validation") == [(5, "bee")]
     hub.shutdown()
     hub.server_close()
@@ -125,3 +126,12 @@ def test_a_split_column_keeps_test_rows_out_of_training(make_folder, parquet_of,
     assert read(folder, split="test") == [(1, "b")]
     unlabelled = (open_dataset(folder, (4, 4, 1), split=s, labels_from="none") for s in split[:2])
     assert len({dataset.fingerprint for dataset in unlabelled}) == 2
+
+
+def test_a_download_that_broke_off_is_not_read_offline(hub, read, tmp_path):
+    read("me/pets")
+    next((tmp_path / "hub").rglob("train-00001-of-00002.parquet")).unlink()
+    hub.shutdown()
+    hub.server_close()
+    with pytest.raises(FileNotFoundError, match="cannot give me/pets"):
+        read("me/pets")

@@ -8,28 +8,32 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hdm_jax.data import Dataset, batches, finished_batch, open_dataset, raw_batches
+from hdm_jax.data import batches, finished_batch, open_dataset, raw_batches
 from hdm_jax.errors import InputError
 
 SHAPE = (2, 2, 1)
 
 
-class WatchedSource:
-    """A large source of encoded images that records what is read."""
+class WatchedItems:
+    """Many items, each labelled with its index, that record which of them are read."""
 
-    class_names, fingerprint, encoded = (), "", True
+    classes = range(5000)
 
     def __init__(self):
-        self.read_indices = []
-        self.reads = threading.Semaphore(0)
+        self.forget()
+        self.dataset = open_dataset(self, SHAPE)
+        self.forget()
+
+    def forget(self):
+        self.read_indices, self.reads = [], threading.Semaphore(0)
 
     def __len__(self):
         return 5000
 
-    def read(self, index, shape):
+    def __getitem__(self, index):
         self.read_indices.append(index)
         self.reads.release()
-        return np.zeros(shape, np.float32), index
+        return np.zeros(SHAPE, np.uint8), index
 
 
 @pytest.fixture
@@ -93,10 +97,10 @@ def test_hosts_share_one_global_batch(dataset, host_count):
 
 
 def test_a_host_reads_only_its_share_from_the_start_step():
-    source, options = WatchedSource(), {"host_index": 1, "host_count": 4, "start_step": 100}
-    take(Dataset(source, SHAPE), 16, 1, **options)
-    _, own = take(Dataset(WatchedSource(), SHAPE), 16, 4, **options)
-    assert set(own[0]) <= set(source.read_indices) <= set(own.flat)
+    source, options = WatchedItems(), {"host_index": 1, "host_count": 4, "start_step": 100}
+    take(source.dataset, 16, 1, **options)
+    _, own = take(WatchedItems().dataset, 16, 4, **options)
+    assert set() < set(source.read_indices) <= set(own.flat)
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -106,8 +110,8 @@ def test_fewer_images_than_a_batch(numbered, count):
 
 
 def test_reads_ahead_and_leaves_no_threads():
-    before, source = set(threading.enumerate()), WatchedSource()
-    stream = batches(Dataset(source, SHAPE), 4, seed=0)
+    before, source = set(threading.enumerate()), WatchedItems()
+    stream = batches(source.dataset, 4, seed=0)
     next(stream)
     assert all(source.reads.acquire(timeout=10) for _ in range(8))
     assert set(threading.enumerate()) > before

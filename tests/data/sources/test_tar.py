@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from hdm_jax.data import open_dataset
-from hdm_jax.data.discover import stores, unpacking
+from hdm_jax.data.sources import listing, tars
 from hdm_jax.errors import InputError
 
 EXPECTED = [(1, "ant"), (2, "ant"), (3, "bee")]
@@ -117,29 +117,13 @@ def test_a_cut_archive_is_not_taken_for_a_shorter_one(tmp_path, tar_of, pets, re
     assert not list(tmp_path.rglob("*.partial"))
 
 
-@pytest.mark.parametrize(
-    ("name", "size", "kind", "message"),
-    [
-        ("a.png", 2**31, tarfile.REGTYPE, "limit of 1,073,741,824 bytes a file"),
-        ("a.tar", unpacking.MAX_UNPACKED_BYTES + 1, tarfile.REGTYPE, "limit of 1,024 GiB"),
-        ("a", 2**32, tarfile.XHDTYPE, "a header of"),
-    ],
-)
-def test_a_bomb_is_refused_by_its_header(tmp_path, read, name, size, kind, message):
-    member = tarfile.TarInfo(name)
-    member.size, member.type = size, kind
-    (tmp_path / "a.tgz").write_bytes(gzip.compress(member.tobuf(tarfile.GNU_FORMAT)))
-    with pytest.raises(InputError, match=message):
-        read(tmp_path / "a.tgz")
-
-
 def test_too_many_members(make_folder, tar_of, pets, read, monkeypatch):
-    monkeypatch.setattr(stores, "MAX_MEMBERS", 3)
+    monkeypatch.setattr(listing, "MAX_MEMBERS", 3)
     with pytest.raises(InputError, match="limit of 3 members"):
         read(make_folder({"a.tar": tar_of(pets)}))
 
 
-def test_a_key_that_comes_again_is_another_sample(tmp_path, flat_image, read, caplog):
+def test_a_key_that_comes_again_is_another_sample(tmp_path, flat_image, read):
     def write(levels, *folders):
         with tarfile.open(tmp_path / "a.tar", "w") as archive:
             for folder in folders:
@@ -153,13 +137,10 @@ def test_a_key_that_comes_again_is_another_sample(tmp_path, flat_image, read, ca
 
     for levels in [0, 1, 2, 3, 4, 5], [0, 2]:
         assert read(write(levels)) == [(level, str(level % 3)) for level in levels]
-    (misreading,) = open_dataset(tmp_path / "a.tar", (4, 4, 1)).misreadings
-    assert misreading.startswith("Version 0.2 kept only the last sample")
     assert read(write([0, 1, 3], "s")) == [(0, "0"), (3, "0")]  # as after tar --update
-    assert "the last of each is read" in caplog.text
 
 
-def test_the_archives_of_a_download_are_not_classes(make_folder, tar_of, flat_image, read, caplog):
+def test_the_archives_of_a_download_are_not_classes(make_folder, tar_of, flat_image, read):
     one, two = (tar_of({"a.png": flat_image(level)}) for level in (1, 2))
     classes = tar_of({"n00000001.tar": one, "n00000002.tar": two})
     imagenet = {"ILSVRC2012_img_train.tar": classes, "ILSVRC2012_img_val.tar": one}
@@ -168,6 +149,7 @@ def test_the_archives_of_a_download_are_not_classes(make_folder, tar_of, flat_im
     downloads = [
         imagenet | {"ILSVRC2012_img_train_t3.tar": classes},
         {"images.tar": one, "annotations.tar": two},
+        {"ant.tar": one, "bee.tar": two},
         {"102flowers.tar": one, "102segmentations.tar": two},
         {"all.tar": tar_of({"ant/a.png": flat_image(1), "more.tar": two})},
     ]
@@ -175,7 +157,19 @@ def test_the_archives_of_a_download_are_not_classes(make_folder, tar_of, flat_im
         with pytest.raises(InputError, match=r"parts of a download.*labels_from='folders'"):
             read(make_folder(files, f"download {number}"))
     assert read(make_folder(downloads[1], "b"), labels_from="folders")[0] == (2, "annotations")
-    assert read(make_folder({"ant.tar": one, "bee.tar": two}, "c")) == [(1, "ant"), (2, "bee")]
-    assert "is taken for a class" in caplog.text
-    read(make_folder({"test.tar": one}, "c"))
-    assert "1 archive (test.tar) seemed to hold other splits" in caplog.text
+
+
+def test_unpacking_stops_at_its_limit(tmp_path, tar_of, read, monkeypatch):
+    monkeypatch.setattr(tars, "MAX_UNPACKED_BYTES", 2**20)
+    (tmp_path / "a.tgz").write_bytes(tar_of({"a.png": bytes(2**22)}, "gz"))
+    with pytest.raises(InputError, match="unpacks to more than the limit"):
+        read(tmp_path / "a.tgz")
+    assert not list((tmp_path / "cache/hdm_jax/unpacked").iterdir())
+
+
+def test_a_huge_header_is_not_read(tmp_path, read):
+    member = tarfile.TarInfo("a")
+    member.size, member.type = 2**21, tarfile.XHDTYPE
+    (tmp_path / "a.tar").write_bytes(member.tobuf(tarfile.GNU_FORMAT) + bytes(2**22))
+    with pytest.raises(InputError, match="a header of"):
+        read(tmp_path / "a.tar")

@@ -1,9 +1,8 @@
 import io
 import threading
 import time
-import types
 
-import grain
+import datasets
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -45,7 +44,15 @@ def rows(image_of):
     return [{"img": image_of(x), "id": 7, "kind": y} for x, y in zip(PIXELS, LABELS, strict=True)]
 
 
-FEATURES = {"kind": types.SimpleNamespace(names=list(NAMES))}
+class Mapped(Indexed):
+    def __getitem__(self, index):
+        return self.function(self.items[index])
+
+
+FEATURES = datasets.Features(
+    img=datasets.Image(), id=datasets.Value("int8"), kind=datasets.ClassLabel(names=list(NAMES))
+)
+HUB = datasets.Dataset.from_list(rows(png), features=FEATURES)
 PLANES = PIXELS.transpose(0, 3, 1, 2) / np.float32(255)
 SOURCES = {
     "array": (PIXELS, ()),
@@ -58,10 +65,10 @@ SOURCES = {
     "pairs": (list(zip(PIXELS, LABELS, strict=True)), tuple("012")),
     "torch": (Indexed(zip(PLANES, LABELS, strict=True), classes=list(NAMES)), NAMES),
     "normalised": (Indexed(2 * PLANES - 1), ()),
-    "hub": (Indexed(rows(Image.fromarray), features=FEATURES), NAMES),
-    "undecoded": (Indexed(rows(lambda x: {"bytes": png(x)}), features=FEATURES), NAMES),
-    "grain": (
-        grain.MapDataset.range(6).map(lambda i: {"image": PIXELS[i], "y": LABELS[i]}),
+    "hub": (HUB, NAMES),
+    "undecoded": (HUB.cast_column("img", datasets.Image(decode=False)), NAMES),
+    "dicts": (
+        Mapped(range(6), function=lambda i: {"image": PIXELS[i], "y": LABELS[i]}),
         tuple("012"),
     ),
 }
@@ -134,7 +141,7 @@ def test_an_unknown_data_set_is_read_by_one_thread_at_a_time():
 def test_random_augmentation_is_noticed_and_can_resume(caplog):
     def augmented(seed):
         random = np.random.default_rng(seed)
-        return grain.MapDataset.range(4).map(lambda _: random.random(SHAPE))
+        return Mapped(range(4), function=lambda _: random.random(SHAPE))
 
     assert len({open_dataset(augmented(seed), SHAPE).fingerprint for seed in (0, 1)}) == 1
     assert "random augmentation" in caplog.text
@@ -154,7 +161,7 @@ def test_five_channels():
         ([], "is empty"),
         ([1, 2, 3], "items of the given data are of type int"),
         (iter(PIXELS), "iterator cannot be read in any order"),
-        ((PIXELS, [0, 1]), r"6 images but labels of shape \(2,\)"),
+        ((PIXELS, [0, 1]), r"6 images but 2 labels"),
         (list(PLANES * 3 - 1), r"data\.value_range is needed"),
         (np.zeros((3, 8, 8, 5)), r"5 channel\(s\) cannot be made into 3; set data\.channels=5"),
         ([{"a": PIXELS[0], "b": PIXELS[1]}], r"cannot tell which column .*data\.images_from=NAME"),
@@ -171,31 +178,26 @@ BESIDE = [np.array([1, 0, 1]), PIXELS[0, ..., 0], {"boxes": []}, ["a", "b"], Non
 
 
 @pytest.mark.parametrize("beside", BESIDE)
-def test_what_is_no_class_is_ignored_aloud(beside, caplog):
+def test_what_is_no_class_is_ignored(beside):
     pairs = [(image, beside) for image in PIXELS]
     dicts = [{"image": image, "label": beside} for image in PIXELS]
     for source in pairs, Indexed(pairs, classes=NAMES), dicts:
-        caplog.clear()
         dataset = open_dataset(source, SHAPE)
         assert_allclose([image for image, _ in dataset], PIXELS / 255, atol=1e-6)
         assert dataset.class_names == ()
-        assert "is not one class" in caplog.text or "[1] left unread" in caplog.text
     with pytest.raises(InputError, match="labels"):
         open_dataset(dicts, SHAPE, labels_from="label")
 
 
-def test_an_array_of_attributes_is_no_labels(caplog):
+def test_an_array_of_attributes_is_no_labels():
     assert open_dataset((PIXELS, np.ones((6, 40))), SHAPE).class_names == ()
-    assert "is not one class" in caplog.text
 
 
-def test_it_says_which_entry_is_the_image_and_which_arrays_are_not_read(caplog):
+def test_which_entry_is_the_image():
     items = [{"mask": 255 - x, "image": x, "pose": np.ones(3), "label": 0} for x in PIXELS]
     assert_allclose(open_dataset(items, SHAPE)[0][0], PIXELS[0] / 255, atol=1e-6)
-    assert "read from 'image', and ['mask', 'pose'] left unread" in caplog.text
     triples = [(255 - x, x, y) for x, y in zip(PIXELS, LABELS, strict=True)]
     assert open_dataset(triples, SHAPE).labels.tolist() == LABELS
-    assert "read from 0, and [1] left unread" in caplog.text
     assert_allclose(open_dataset(triples, SHAPE, images_from="1")[0][0], PIXELS[0] / 255, atol=1e-6)
 
 
@@ -208,9 +210,7 @@ def test_a_subset_keeps_its_parents_class_names():
 
     whole, part = subset(slice(3)), subset(slice(1, 3))
     assert whole.class_names == part.class_names == NAMES
-    assert (part.labels.tolist(), len(part.misreadings), whole.misreadings) == ([0, 1], 1, ())
-    assert whole.fingerprint == open_dataset(Indexed(pairs[:3]), SHAPE).fingerprint
-    assert part.fingerprint != open_dataset(Indexed(pairs[1:3]), SHAPE).fingerprint
+    assert [label for _, label in part] == [0, 1]
 
 
 def test_an_iterable_with_a_length_gets_a_clear_error():
@@ -227,6 +227,12 @@ def test_the_rows_of_a_pandas_table_are_items(flat_image, read):
     assert read(table) == [(1, "b"), (2, "a")] and read(table["image"]) == [1, 2]
 
 
-def test_an_array_inside_an_entry_is_mentioned(caplog):
-    open_dataset([{"image": image, "meta": {"depth": image[..., 0]}} for image in PIXELS], SHAPE)
-    assert "['meta'] left unread" in caplog.text
+def test_random_augmentation_keeps_a_pair_together_and_is_not_frozen():
+    random = np.random.default_rng(0)
+    items = Mapped(
+        range(4), function=lambda _: dict.fromkeys(["image", "given"], random.random(SHAPE))
+    )
+    dataset = open_dataset(items, SHAPE)
+    first, second = dataset.record(0), dataset.record(0)
+    assert_allclose(first.image, first.given)
+    assert not np.allclose(first.image, second.image)

@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from hdm_jax.data import open_dataset
 from hdm_jax.errors import InputError
 
 PETS = [(1, "ant"), (2, "bee")]
@@ -46,9 +45,11 @@ def test_any_name_in_a_shards_path_is_a_split(repository, parquet_of, read, patt
     names = ["train", "test", "foggy", "dark", "snowy", "rainy", "train_blurred", "test_2"]
     source = repository({pattern.format(name): parquet_of([n]) for n, name in enumerate(names)})
     assert [read(source, split=name) for name in names] == [[n] for n in range(8)]
-    assert "could train on 6 other splits" in open_dataset(source, (4, 4, 1)).misreadings[0]
 
 
+TWO_FOLDERS = """configs:
+- config_name: default
+  data_files: [{split: train, path: a/**}, {split: x, path: b/**}]"""
 CONFIGS = """configs:
 - config_name: small
   default: true
@@ -80,8 +81,8 @@ def test_a_card_outranks_the_names_of_files(repository, parquet_of, read):
     ("text", "message"),
     [
         (CONFIGS.replace("true", "false"), r"small, large, other.*data\.configuration=NAME"),
-        ("configs:\n- [", "README.md cannot be read"),
-        ("configs:\n- data_files: [{split: train}]", "README.md cannot be read"),
+        ("configs:\n- [", "README.md is truncated or damaged"),
+        ("configs:\n- data_files: [{split: train}]", "README.md is truncated or damaged"),
     ],
 )
 def test_a_card_that_settles_nothing(make_folder, parquet_of, read, text, message):
@@ -89,13 +90,12 @@ def test_a_card_that_settles_nothing(make_folder, parquet_of, read, text, messag
         read(make_folder({"a.parquet": parquet_of([1])} | card(text)))
 
 
-def test_a_card_names_the_classes_and_changes_no_fingerprint(make_folder, parquet_of, read):
+def test_a_card_names_the_classes(make_folder, parquet_of, read):
     source = make_folder({"data/train-00000-of-00001.parquet": parquet_of([1, 2], label=[0, 1])})
-    before = open_dataset(source, (4, 4, 1)).fingerprint
     types = "{class_label: {names: {'0': ant, '1': bee}}}"
     configs = "configs: [{config_name: default, data_files: [{split: train, path: data/train-*}]}]"
     make_folder(card(f"dataset_info: {{features: [{{name: label, dtype: {types}}}]}}\n{configs}"))
-    assert (read(source), open_dataset(source, (4, 4, 1)).fingerprint) == (PETS, before)
+    assert read(source) == PETS
 
 
 @pytest.mark.parametrize(
@@ -107,14 +107,13 @@ def test_repositories_of_other_files(repository, flat_image, tar_of, read, layou
     sample = {"1.png": one, "1.cls": b"ant", "2.png": two, "2.cls": b"bee"}
     files = {
         "folders": {"train/ant/1.png": one, "train/bee/2.png": two, "test/bee/3.png": three},
-        "card": {"a/ant/1.png": one, "a/bee/2.png": two, "b/bee/3.png": three}
-        | card("configs: [{data_files: [{split: train, path: a/**}, {split: x, path: b/**}]}]"),
+        "card": {"a/ant/1.png": one, "a/bee/2.png": two, "b/bee/3.png": three} | card(TWO_FOLDERS),
         "zip": {
             "train.zip": zip_of({"ant/1.png": one, "bee/2.png": two}),
             "test.zip": zip_of({"bee/3.png": three}),
         },
         "zips": {"a.zip": zip_of({"ant/1.png": one}), "b.zip": zip_of({"bee/2.png": two})}
-        | card(""),
+        | card("configs: [{config_name: default, data_files: '*.zip'}]"),
         "zip and list": {
             "images.zip": zip_of({"1.png": one, "2.png": two}),
             "metadata.csv": b"file_name,label\n1.png,ant\n2.png,bee",
@@ -123,30 +122,9 @@ def test_repositories_of_other_files(repository, flat_image, tar_of, read, layou
         "tables and tars": {
             "00000.tar": tar_of(sample),
             "00000.parquet": table(hash=[bytes(range(256))]),
-            "index.parquet": table(url=[str(7**n) for n in range(600)]),
         },
     }[layout]
     assert read(repository(files)) == PETS
-
-
-def test_only_the_wanted_images_are_fetched_and_never_a_copy_of_paths(hub_server, flat_image, read):
-    files = {f"{s}/{c}/{n}.png": flat_image(n) for s in ("train", "test") for n, c in PETS}
-    paths = pa.array([{"path": "1.png"}], pa.struct({"bytes": pa.binary(), "path": pa.string()}))
-    hub_server.revisions |= {
-        ("me/pets", "main"): files | {"test/ant/3.png": flat_image(3)},
-        ("me/pets", "refs/convert/parquet"): {"default/train/0000.parquet": table(image=paths)},
-    }
-    assert (read("me/pets"), hub_server.fetched) == (PETS, ["1.png", "2.png"])
-    with pytest.raises(InputError, match="holds only the paths of images"):
-        read("hf://datasets/me/pets@~parquet")
-
-
-def test_a_cut_copy_is_not_taken_for_the_whole(hub_server, parquet_of, read, caplog):
-    copy = {f"default/partial-{s}/0000.parquet": parquet_of([len(s)]) for s in ("train", "fog")}
-    own = {"pets.py": b"", "images.zip": b"?"}
-    hub_server.revisions |= {("me/pets", "main"): own, ("me/pets", "refs/convert/parquet"): copy}
-    assert (read("me/pets"), read("me/pets", split="fog")) == ([5], [3])
-    assert "hf://datasets/me/pets is only a part of its data set" in caplog.text
 
 
 def test_save_to_disk(repository, parquet_of, read):
@@ -172,7 +150,29 @@ def test_save_to_disk(repository, parquet_of, read):
         assert read(source / "train") == PETS
 
 
-def test_a_file_that_the_card_lists_is_missed_aloud(repository, parquet_of, read, caplog):
+def test_only_the_split_that_a_card_declares_is_fetched(hub_server, flat_image, read):
+    files = {f"a/{name}/{level}.png": flat_image(level) for level, name in PETS}
+    hub_server.revisions["me/pets", "main"] = files | {"b/3.png": b""} | card(TWO_FOLDERS)
+    assert read("me/pets") == PETS
+    assert sorted(hub_server.fetched) == ["1.png", "2.png", "README.md"]
+
+
+def test_a_table_of_paths_says_where_the_images_are(make_folder, read):
+    paths = pa.array([{"path": "1.png"}], pa.struct({"bytes": pa.binary(), "path": pa.string()}))
+    with pytest.raises(InputError, match="If one has their paths, give the folder"):
+        read(make_folder({"a.parquet": table(image=paths)}))
+
+
+def test_a_cut_copy_is_not_taken_for_the_whole(hub_server, parquet_of, read):
+    copy = {"default/partial-train/0000.parquet": parquet_of([5])}
+    own = {"pets.py": b"", "images.zip": b"?"}
+    hub_server.revisions |= {("me/pets", "main"): own, ("me/pets", "refs/convert/parquet"): copy}
+    with pytest.raises(InputError, match="only a part of its data set") as error:
+        read("me/pets")
+    assert read(str(error.value).split()[-1].rstrip(".")) == [5]
+
+
+def test_a_file_that_the_card_lists_must_be_there(repository, parquet_of, read):
     files = card("configs:\n- config_name: default\n  data_files: [a.parquet, b.parquet]")
-    assert read(repository(files | {"a.parquet": parquet_of([1])})) == [1]
-    assert "b.parquet" in caplog.text and "that its card lists" in caplog.text
+    with pytest.raises(InputError, match=r"declares b\.parquet, which is missing"):
+        read(repository(files | {"a.parquet": parquet_of([1])}))

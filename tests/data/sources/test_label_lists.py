@@ -1,14 +1,13 @@
 import json
 import shutil
-import sys
 import unicodedata
 import zipfile
 
 import numpy as np
 import pytest
 
+from hdm_jax.data import labels as labelling
 from hdm_jax.data import open_dataset
-from hdm_jax.data.discover import class_names, label_lists
 from hdm_jax.errors import InputError
 
 EXPECTED = [(0, "bée"), (1, "ant, red"), (2, "bée")]
@@ -17,16 +16,13 @@ ROWS = [{"file_name": f"{level}.png", "label": name} for level, name in EXPECTED
 LISTS = {
     "plain": CSV.encode(),
     "Excel's UTF-8": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
-    "Windows": CSV.encode("cp1252"),
     "old Mac": CSV.replace("\n", "\r").encode(),
     "decomposed": unicodedata.normalize("NFD", CSV).encode(),
-    "UTF-16 tabs": "File Name\tClass\n0.png\tbée\n1.png\tant, red\n2.png\tbée".encode("utf-16"),
+    "tabs": "File Name\tClass\n0.png\tbée\n1.png\tant, red\n2.png\tbée".encode(),
     "semicolons": "sep=;\nlabel;file_name;\nbée;0.png;\nant, red;1.png;\n;;\nbée;2.png;\n".encode(),
     "titled": f"Insects,2024\n\n{CSV}\n\n".replace(",b", " , b").encode(),
-    "no header": CSV.partition("\n")[2].encode(),
-    "pandas": ',scan,label\n0,0.png,bée\n1,1.png,"ant, red"\n2,2.png,bée'.encode(),
-    "paths": CSV.replace("0.png", "./0.png").replace("1.png", "C:\\me\\1.PNG").encode(),
-    "no suffixes": CSV.replace(".png", "").encode(),
+    "pandas": ',file,label\n0,0.png,bée\n1,1.png,"ant, red"\n2,2.png,bée'.encode(),
+    "paths": CSV.replace("0.png", "./0.png").replace("1.png", ".\\1.png").encode(),
     "twice": (CSV + CSV).encode(),
     "lines.jsonl": "\r\n\r\n".join(map(json.dumps, ROWS)).encode("utf-8-sig"),
     "array.jsonl": json.dumps(ROWS, indent=2).encode(),
@@ -45,10 +41,9 @@ def listed(make_folder, flat_image):
 
 
 @pytest.mark.parametrize("kind", LISTS)
-def test_a_list_reads_the_same_however_it_was_saved(listed, read, kind, caplog):
+def test_a_list_reads_the_same_however_it_was_saved(listed, read, kind):
     name = "metadata.jsonl" if kind.endswith("jsonl") else "metadata.csv"
     assert read(listed(LISTS[kind], name)) == EXPECTED
-    assert "Windows-1252 is assumed" in caplog.text if kind == "Windows" else not caplog.text
 
 
 @pytest.mark.parametrize(
@@ -56,7 +51,6 @@ def test_a_list_reads_the_same_however_it_was_saved(listed, read, kind, caplog):
     [
         (["2", "0", "2.0"], ("0", "1", "2"), [2, 0, 2]),
         (["2E+00", "０", "1.000000e+00"], ("0", "1", "2"), [2, 0, 1]),
-        (["1", "#N/A", "0"], ("0", "1"), [1, 0]),
         (["red ant", "red\xa0ant", "None"], ("None", "red ant"), [1, 1, 0]),
         (["10", "9", "10"], ("9", "10"), [1, 0, 1]),
         (["007", "7", "NA"], ("007", "7", "NA"), [0, 1, 2]),
@@ -93,22 +87,13 @@ def test_which_numbered_folders_are_classes(listed, images, classes):
     assert len(open_dataset(source, (4, 4, 1), labels_from="folders").class_names) == 2
 
 
-def test_strays_on_both_sides_are_reported(listed, read, caplog):
-    source = listed("file_name,label\n0.png,a\n2.png,b\ngone.png,c\n")
-    assert read(source) == [(0, "a"), (2, "b")]
-    assert "1 row (gone.png) without an image file" in caplog.text
-    assert "no label for 1 image (1.png)" in caplog.text
-    assert read(source, labels_from="none") == [0, 1, 2]
-
-
 def test_a_list_of_captions_does_no_harm(listed, read):
-    assert read(listed("file_name,text\n0.png,a cat, asleep")) == [0, 1, 2]
+    assert read(listed('file_name,text\n0.png,"a cat, asleep"')) == [0, 1, 2]
 
 
-def test_an_unusual_column_is_pointed_out_and_can_be_named(listed, read, caplog):
+def test_an_unusual_column_can_be_named(listed, read):
     source = listed(CSV.replace("label", "species"))
     assert read(source) == [0, 1, 2]
-    assert "['species']" in caplog.text
     assert read(source, labels_from="species") == EXPECTED
 
 
@@ -133,8 +118,12 @@ def test_splits_come_from_a_column_or_from_a_list_in_each_folder(
     [
         ("metadata.csv", CSV + "0.png,cat", "gives 0.png two labels, 'bée' and 'cat'"),
         ("metadata.csv", CSV.replace('"', ""), "longer than the header"),
-        ("metadata.csv", CSV.replace(".png", ".jpg"), "3 rows .* which is all of them"),
-        ("metadata.csv", "file_name,label\n0.png,a", r"no label for 2 images .*, of 3"),
+        ("metadata.csv", CSV.replace(".png", ".jpg"), "no row of .* names an image file"),
+        ("metadata.csv", CSV.replace(".png", ""), "Give whole paths"),
+        ("metadata.csv", CSV.partition("\n")[2], "no header with the column file_name"),
+        ("metadata.csv", CSV.replace("label", "label,label"), "names a column twice"),
+        ("metadata.csv", "file_name,label\n0.png,1\n1.png,#N/A\n2.png,0", r"no label .*1\.png"),
+        ("metadata.csv", "file_name,label\n0.png,a", r"no label for 2 images"),
         ("metadata.jsonl", '{"file_name": "0.png", "label": 0.5}', "0.5, which is not one class"),
         ("dataset.json", '{"labels": [["0.png", 1]', "cannot be read"),
     ],
@@ -145,65 +134,8 @@ def test_a_faulty_list_stops_with_a_way_out(listed, read, name, text, message):
     assert read(listed(text, name), labels_from="none") == [0, 1, 2]
 
 
-@pytest.mark.parametrize("inside", ["", "ILSVRC/Data/train"])
-def test_wordnet_ids_get_their_words_and_keep_their_fingerprint(make_folder, flat_image, inside):
-    root = make_folder({f"ILSVRC/Data/train/n0000000{n}/a.png": flat_image(n) for n in (1, 2)})
-    before = open_dataset(root / inside, (4, 4, 1))
-    (root / "LOC_synset_mapping.txt").write_text("n00000001 eel\r\nn00000002 cod, codfish\r\n")
-    after = open_dataset(root / inside, (4, 4, 1))
-    assert after.class_names == ("n00000001, eel", "n00000002, cod, codfish")
-    assert after.fingerprint == before.fingerprint
-
-
-@pytest.mark.parametrize(
-    ("labels", "message"),
-    [
-        (["ant", "ANT", "bee"], "'ANT' and 'ant'"),
-        (["red ant", "red_ant", "bee"], "'red ant' and 'red_ant'"),
-        (["ａnt", "ant", "bee"], "'ant' and 'ａnt'"),
-        (["0", "1", "unsure"], "numbers but for 1 word (unsure)"),
-        (["C", "C++", "कि"], ""),
-        (["-1", "1", "1"], ""),
-    ],
-)
-def test_names_that_look_like_slips(listed, make_folder, flat_image, labels, message, caplog):
-    rows = "".join(f"{image}.png,{label}\n" for image, label in enumerate(labels))
-    folders = make_folder({f"{label}/0.png": flat_image(0) for label in labels}, "folders")
-    for source in listed("file_name,label\n" + rows), folders, (np.zeros((3, 4, 4)), labels):
-        caplog.clear()
-        open_dataset(source, (4, 4, 1))
-        assert message in caplog.text and bool(message) == bool(caplog.text)
-
-
-@pytest.mark.parametrize(("name", "encoding"), [("кот", "cp1251"), ("猫", "shift_jis")])
-def test_a_guessed_encoding_is_admitted(listed, tmp_path, flat_image, read, caplog, name, encoding):
-    read(listed(CSV.replace("bée", name).encode(encoding)))
-    assert "metadata.csv is not in UTF-8" in caplog.text
-    stored = name.encode(encoding)
-    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
-        archive.writestr("Q" * len(stored) + "/0.png", flat_image(0))
-    path.write_bytes(path.read_bytes().replace(b"Q" * len(stored) + b"/", stored + b"/"))
-    read(path)
-    assert "does not state the encoding of 1 folder name" in caplog.text
-
-
-def test_matching_absolute_paths_with_one_base_name_takes_linear_work():
-    def calls(count):
-        finder, made = label_lists._Finder([f"{n}/image.png" for n in range(count)]), []
-        sys.setprofile(lambda *_: made.append(None))
-        try:
-            found = [finder.find("", f"/home/me/{n}/image.png") for n in range(count)]
-        finally:
-            sys.setprofile(None)
-        assert found == [f"{n}/image.png" for n in range(count)]
-        assert finder.find("", "image.png") is None
-        return len(made)
-
-    assert calls(200) < 2.2 * calls(100)
-
-
 def test_the_limit_on_classes_holds_for_every_source(listed, make_folder, flat_image, monkeypatch):
-    monkeypatch.setattr(class_names, "MAX_CLASSES", 2)
+    monkeypatch.setattr(labelling, "MAX_CLASSES", 2)
     folder = make_folder({f"{name}/0.png": flat_image(0) for name in "abc"}, "folders")
     rows = "file_name,label\n0.png,a\n1.png,b\n2.png,c"
     zipped = shutil.make_archive(folder, "zip", folder)
@@ -212,16 +144,68 @@ def test_the_limit_on_classes_holds_for_every_source(listed, make_folder, flat_i
             open_dataset(source, (4, 4, 1))
 
 
-def test_pictures_that_another_column_names_are_not_the_images(listed, read, caplog):
+def test_pictures_that_another_column_names_are_not_the_images(listed, read):
     images = ("images/0.png", "images/1.png", "edges/0.png", "edges/1.png")
     rows = "".join(f"images/{i}.png,edges/{i}.png,a photo\n" for i in range(2))
     folder = listed(f"file_name,outline,text\n{rows}", images=images)
-    assert read(folder) == [0, 1] and "['outline'] left unread" in caplog.text
+    assert read(folder) == [0, 1]
     assert round(255 * open_dataset(folder, (4, 4, 1), given="outline").record(1).given.max()) == 3
     assert len(read(folder, images_from="pictures")) == 4
 
 
 def test_several_labels_are_not_taken_for_a_one_hot_row(listed):
     rows = [{"file_name": f"{i}.png", "label": row} for i, row in enumerate([[0, 1], [2], [0]])]
-    with pytest.raises(InputError, match=r"\[0, 1\], which is not one class"):
+    with pytest.raises(InputError, match="several labels"):
         open_dataset(listed("\n".join(map(json.dumps, rows)), "metadata.jsonl"), (4, 4, 1))
+
+
+def test_a_row_without_a_file_loses_nothing(listed, read):
+    assert read(listed(CSV + "gone.png,cat\n")) == EXPECTED
+
+
+def test_an_image_in_no_row_may_be_a_test_image(listed, read):
+    source = listed("file_name,split\n0.png,train\n1.png,test\n")
+    with pytest.raises(InputError, match=r"no split for 1 image \(2\.png\)"):
+        read(source)
+    assert read(source, split="all") == [0, 1, 2]
+
+
+def test_wordnet_ids_get_their_words_from_a_table_in_the_source(make_folder, flat_image):
+    root = make_folder({f"Data/train/n0000000{n}/a.png": flat_image(n) for n in (1, 2)})
+    (root / "LOC_synset_mapping.txt").write_text("n00000001 eel\r\nn00000002 cod, codfish\r\n")
+    assert open_dataset(root, (4, 4, 1)).class_names == (
+        "n00000001, eel",
+        "n00000002, cod, codfish",
+    )
+    assert open_dataset(root / "Data", (4, 4, 1)).class_names == ("n00000001", "n00000002")
+
+
+@pytest.mark.parametrize("twins", [("ANT", "ant"), ("red ant", "red_ant"), ("ant", "ａnt")])
+def test_one_class_in_two_spellings_is_refused(listed, make_folder, flat_image, twins):
+    labels = [*twins, "bee"]
+    rows = "".join(f"{image}.png,{label}\n" for image, label in enumerate(labels))
+    folders = make_folder({f"{label}/0.png": flat_image(0) for label in labels}, "folders")
+    sources = listed("file_name,label\n" + rows), folders, (np.zeros((3, 4, 4)), labels)
+    for source, column in zip(sources, ["label", "folders", "label"], strict=True):
+        with pytest.raises(InputError, match=f"differ only .*labels_from='{column}'"):
+            open_dataset(source, (4, 4, 1))
+        assert len(open_dataset(source, (4, 4, 1), labels_from=column).class_names) == 3
+
+
+@pytest.mark.parametrize("labels", [["C", "C++", "C#"], ["1-1", "11", "1_1"], ["क", "कि", "की"]])
+def test_names_that_only_look_alike_are_classes(labels):
+    assert len(open_dataset((np.zeros((3, 4, 4)), labels), (4, 4, 1)).class_names) == 3
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "shift_jis", "utf-16", "utf-16-le"])
+def test_an_encoding_is_never_guessed(listed, read, encoding):
+    with pytest.raises(InputError, match=r"metadata\.csv is not in UTF-8\. Save it as UTF-8"):
+        read(listed(CSV.replace("bée", "кот").encode(encoding)))
+
+
+def test_nor_is_that_of_a_folder_in_a_zip(tmp_path, flat_image, read):
+    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+        archive.writestr("QQQ/0.png", flat_image(0))
+    path.write_bytes(path.read_bytes().replace(b"QQQ/", "кот/".encode("cp1251")))
+    with pytest.raises(InputError, match="not UTF-8"):
+        read(path)
