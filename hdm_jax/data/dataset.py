@@ -135,6 +135,10 @@ class Dataset:
         whole = self.decoded(index)
         return [self._crop(whole, int(word)) for word in words]
 
+    def column(self, name: str) -> list[Any]:
+        """Reads another of the source's columns, with a cell for each image."""
+        return list(map(self.source.table.columns[name].read, self.indices.tolist()))
+
     def check_unchanged(self) -> None:
         """Raises `InputError` if the source's files have changed since they were opened."""
         self.source.table.check_unchanged()

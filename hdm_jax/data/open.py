@@ -138,7 +138,8 @@ def _read(source: Any, options: DataOptions) -> Table:
         return tfds.read_tfds(source, options)
     if isinstance(source, str) and hugging_face.is_hub_name(source):
         return _read_folder(*hugging_face.download(source, options), options)
-    local_path(source)  # It refuses a URL or a bucket, and says what to do.
+    if ":/" in str(source):
+        local_path(source)  # It refuses a URL or a bucket, and says what to do.
     raise FileNotFoundError(
         f"{setting}: the folder or file {path.absolute()} does not exist. "
         f"Set {spell('data.source', 'PATH')} to {SOURCES}."
@@ -156,6 +157,8 @@ def _read_folder(path: Path, origin: str, options: DataOptions) -> Table:
 def _read_file(path: Path, options: DataOptions) -> Table:
     if options.configuration:
         raise InputError(f"{path} has no configurations. Leave out {spell('data.configuration')}.")
+    if path.name.endswith("_lmdb.zip"):
+        raise unusable(f"an LMDB cannot be read inside a zip. Unzip {path} and give the folder.")
     file = OnDisk(str(path.absolute()), path.stat().st_size)
     listing = Listing(str(path), {path.name: file})
     kind = _kind(listing, path.name)

@@ -100,11 +100,13 @@ class Source:
         self.labels = _labels(table, label_key, options)
         if splits.canonical(options.split) not in (splits.TRAIN, ALL_SPLITS) and label_key:
             self._number_as_in_training(source, label_key)
-        if unread := [
-            key
-            for key in table.columns
-            if key not in (image_key, label_key, FOLDERS, GIVEN, *options.given_columns)
-        ]:
+        if not table.metadata and (
+            unread := [
+                key
+                for key in table.columns
+                if key not in (image_key, label_key, FOLDERS, GIVEN, *options.given_columns)
+            ]
+        ):
             self.table = table.ignoring(
                 f"The columns {unread[:20]}. {spell('data.labels_from')} and {spell('data.given')} "
                 "can name them."

@@ -61,6 +61,7 @@ def samples(flat_image, tar_of, parquet_of):
     page.save(stack, "TIFF", save_all=True, append_images=[page] * 2)
     np.save(array, np.zeros((4, 4)))
     members = {"a.png": flat_image(1), "a.cls": b"1", "é" * 60 + ".png": flat_image(2)}
+    members["é" * 60 + ".cls"] = b"0"
     rows = [{"file_name": f"{name}.png", "label": name, "split": "train"} for name in "ab"]
     batch = {"data": np.zeros((1, 3072), np.uint8), "labels": [1]}
     return {

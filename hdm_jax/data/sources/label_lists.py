@@ -44,6 +44,7 @@ def listed_rows(
 ) -> tuple[dict[str, Row], list[str]]:
     """Gives the row of each picture that a list names, and then the names that match no picture."""
     rows, strays = dict[str, Row](), []
+    wants_labels = options.labels_from not in (FOLDERS, NO_LABELS)
     lists = sorted(filter(is_list, listing.files))
     known = {portable(picture): picture for picture in pictures} if lists else {}
     for name in lists:
@@ -61,12 +62,12 @@ def listed_rows(
                     row[key] = FileName(other) if (other := find(cell)) else cell
             earlier = rows.setdefault(picture, row)
             label = usual_column(filter(None, [options.label_column, *LABEL_COLUMNS]), row)
-            if label and str(earlier.setdefault(label, row[label])) != str(row[label]):
+            if label and wants_labels and str(earlier.setdefault(label, row[label])) != str(row[label]):
                 raise unusable(
                     f"{listing.origin}/{name} gives {picture} two labels, {earlier[label]!r} and "
                     f"{row[label]!r}. Keep one."
                 )
-    if strays and not rows and options.labels_from not in (FOLDERS, NO_LABELS):
+    if strays and not rows and wants_labels:
         raise unusable(
             f"no row of {listing.origin}/{lists[0]} names an image file, as {strays[0]} does not. "
             "Give whole paths from the list's own folder, or do without it by "

@@ -88,7 +88,7 @@ def test_values_outside_the_given_range_are_clipped(open_array):
     ("array", "message"),
     [
         (np.zeros((5, 64), np.uint8), r"shape \(64,\)\. Save real numbers as"),
-        (np.zeros((5, 8, 8, 8), np.uint8), r"cannot be made into 1; set data\.channels=8"),
+        (np.zeros((5, 8, 8, 5), np.uint8), r"cannot be made into 1; set data\.channels=5"),
         (np.zeros((5, 8, 8), complex), "real numbers"),
         (np.zeros((0, 8, 8), np.uint8), "Save at least one image"),
         (np.array([None]), "pickled Python objects, which are never loaded"),
@@ -220,7 +220,7 @@ def test_a_value_outside_the_sample_is_never_clipped(open_array, monkeypatch, sc
 
 
 def test_named_arrays_as_the_channels_of_fields(tmp_path):
-    sst, ssh = np.float32(290 + PIXELS[..., 0]), np.float32(PIXELS[..., 1] / -100)
+    sst, ssh = np.float32(290.0 + PIXELS[..., 0]), np.float32(PIXELS[..., 1] / -100)
     sst[0, 1, 2] = np.nan
     np.savez(tmp_path / "sea.npz", ssh=ssh, sst=sst, depth=[1, 2])
     dataset = open_dataset(tmp_path / "sea.npz", (6, 7, 2), variables="sst,ssh", standardise=True)

@@ -54,7 +54,7 @@ def test_bad_value_is_named_by_its_key(make_lmdb, values):
 
 
 def test_empty_database(make_lmdb):
-    with pytest.raises(InputError, match="holds no images"):
+    with pytest.raises(InputError, match="is empty"):
         open_dataset(make_lmdb([]), SHAPE)
 
 

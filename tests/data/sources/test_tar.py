@@ -88,9 +88,9 @@ def test_nothing_is_read_or_written_outside(tmp_path, make_folder, tar_of, flat_
     leak = files | {"leak.png": link(tarfile.SYMTYPE, str(outside))}
     folder = make_folder({"a.tgz": tar_of(files, "gz"), "b.tgz": tar_of(leak, "gz")})
     before = set(tmp_path.rglob("*"))
-    assert sorted(read(folder / "a.tgz")) == [1, 2, 3, 3, 3]
+    assert sorted(read(folder / "a.tgz", labels_from="none")) == [1, 2, 3, 3, 3]
     with pytest.raises(InputError, match=r"leak\.png: .*a link that leads out"):
-        read(folder / "b.tgz")
+        read(folder / "b.tgz", labels_from="none")
     assert all(
         path.is_relative_to(tmp_path / "cache") for path in set(tmp_path.rglob("*")) - before
     )
