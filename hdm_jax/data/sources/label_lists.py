@@ -62,7 +62,11 @@ def listed_rows(
                     row[key] = FileName(other) if (other := find(cell)) else cell
             earlier = rows.setdefault(picture, row)
             label = usual_column(filter(None, [options.label_column, *LABEL_COLUMNS]), row)
-            if label and wants_labels and str(earlier.setdefault(label, row[label])) != str(row[label]):
+            if (
+                label
+                and wants_labels
+                and str(earlier.setdefault(label, row[label])) != str(row[label])
+            ):
                 raise unusable(
                     f"{listing.origin}/{name} gives {picture} two labels, {earlier[label]!r} and "
                     f"{row[label]!r}. Keep one."
