@@ -132,20 +132,48 @@ def _mask(args: argparse.Namespace, params: Params, file: Path, original: Origin
         return None
     values = original.values
     mask = input_mask(args.mask, file if isinstance(original, Photo) else values, values.shape)
-    return params.spec.units.mask_for(file, mask[..., :1])[0, ..., 0] ^ args.invert_mask
+    mask = params.spec.units.mask_for(file, mask[..., :1])[0, ..., 0] ^ args.invert_mask
+    if not mask.any():
+        raise InputError(
+            f"{args.mask} marks all of {file}, so --invert_mask leaves nothing to fill."
+        )
+    return mask
 
 
 def _edited(
     args: argparse.Namespace, params: Params, images: np.ndarray, mask: Any, options: Any
-) -> jax.Array:
-    if _damage(args) or _restores_as_trained(args, params):
+) -> Any:
+    are_pictures = isinstance(params.spec.units, Pictures)
+    if _restores_as_trained(args, params):
         return restore(params, images=images, **_damage(args), **options)
-    if mask is None and (args.strength is not None or isinstance(params.spec.units, Pictures)):
+    if _damage(args):
+        # A grey picture's channels are one measurement, with one noise.
+        is_grey = are_pictures and images.shape[3] == 3 and (images == images[..., :1]).all()
+        return restore(
+            params, images=images[..., :1] if is_grey else images, **_damage(args), **options
+        )
+    if mask is None and (are_pictures or args.strength is not None):
         strength = STRENGTH if args.strength is None else args.strength
         return reconstruct(params, images=images, strength=strength, **options)
     hidden = np.isnan(images) if mask is None else np.isnan(images) | mask[..., None]
     resamples = RESAMPLES if args.resamples is None else args.resamples
-    return inpaint(params, images=images, mask=hidden, resamples=resamples, **options)
+    part: Any = ...
+    if are_pictures and not (args.given or args.size or np.any(params.spec.periodic)):
+        part = _around(mask, params.image_shape[:2])
+    result = images.copy()
+    result[part] = inpaint(
+        params, images=images[part], mask=hidden[part], resamples=resamples, **options
+    )
+    return result
+
+
+def _around(mask: np.ndarray, margins: Sequence[int]) -> tuple[slice, ...]:
+    """Selects the mask with a margin of the model's size, so that a speck costs little."""
+    spans = [
+        slice(max(marked.min() - margin, 0), marked.max() + 1 + margin)
+        for marked, margin in zip(mask.nonzero(), margins, strict=True)
+    ]
+    return slice(None), *spans
 
 
 def _options(args: argparse.Namespace, params: Params, files: Sequence[Path]) -> Iterator[Any]:

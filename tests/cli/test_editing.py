@@ -56,6 +56,19 @@ def test_inpainting_changes_only_the_masked_part_of_each_frame(use_model):
     assert (frames[:, 2:, :, :3] != PIXELS[2:, :, :3]).mean() > 0.9
 
 
+def test_a_speck_on_a_large_photo_is_filled_from_its_surroundings_alone(use_model):
+    params = use_model(channels=3)
+    photo, mask = np.tile(PIXELS[..., :3], (50, 50, 1)), np.zeros((200, 400), bool)
+    mask[100:102, 398:] = True
+    Image.fromarray(photo).save("a.png")
+    Image.fromarray(mask).save("mask.png")
+    cli.main(["edit", "a.png", "--mask=mask.png", "--steps=2", "--out=out"])
+    near, key = np.s_[96:106, 394:], jax.random.key(0)
+    filled = hdm_jax.inpaint(params, key, photo[near][None] / 255, mask[near], steps=2)
+    photo[near] = np.round(255 * filled[0])
+    assert_array_equal(pixels_of("out/a.png"), photo)
+
+
 def test_files_of_one_name_all_survive_and_the_inputs_are_spared(use_model):
     use_model(channels=1)
     inputs = [

@@ -92,7 +92,7 @@ class Pictures:
     def _frames(self, path: File, shape: Wanted) -> list[np.ndarray]:
         """Reads every image of a file as the model's own images were read."""
         with image_file(path) as file:
-            images, shape = list(stored_images(file)), check_wanted(shape)
+            images, shape = stored_images(file), check_wanted(shape)
             values = stored_values(images[0], shape) if self.value_range else None
             asked = None if values is None else range_for_model(values, self.value_range, file)
             try:
@@ -113,7 +113,7 @@ class Pictures:
 
 def grey_like_files(results: Any, images: Any, batch: Any) -> Any:
     """Takes the tint off the `results` of any grey files among `images`, which gave `batch`."""
-    if not named_files(images) or batch.shape[-1] != results.shape[-1]:
+    if not named_files(images):
         return results
     is_grey = (batch == batch[..., :1]).all(axis=(1, 2, 3), keepdims=True)
     return jnp.where(is_grey, without_tint(results), results) if is_grey.any() else results

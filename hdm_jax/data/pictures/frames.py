@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import re
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
@@ -40,8 +41,8 @@ class Container:
     """The format in which frames are saved, with what a PNG or a .npy says beyond tags."""
 
     suffix: str
-    chunks: tuple[tuple[bytes, bytes], ...] = ()
-    text: tuple[tuple[str, str | bytes], ...] = ()
+    chunks: dict[bytes, bytes] = dataclasses.field(default_factory=dict)
+    text: dict[str, Any] = dataclasses.field(default_factory=dict)
     loop: int = 1
     axes: str = CHANNELS_LAST
 
@@ -63,22 +64,14 @@ def read_frames(file: Path, wanted: Wanted) -> tuple[list[Frame], Container]:
             return frames, Container(".tif")
         if _loses_bits(image, file) and frames[0].raster.values.dtype == np.uint8:
             raise BadImageError("an edit would keep only 8 of its bits; export it as a 16-bit TIFF")
-        is_paged = len(frames) > 1 and not any(frame.duration for frame in frames)
+        is_timed = image.format in ("GIF", "PNG") or any(frame.duration for frame in frames)
         is_png = frames[0].raster.values.dtype in (np.uint8, np.uint16) and not frames[0].is_cmyk
-        if not is_png or (is_paged and image.format != "GIF" and image.format != "PNG"):
+        if not is_png or (len(frames) > 1 and not is_timed):
             return frames, Container(".tif")
-        chunks = _chunks(file.read_bytes()) if image.format == "PNG" else ()
-        text = {"Comment": image.info.get("comment"), **getattr(image, "text", {})}
-        # XMP and EXIF, which may also lie among the text, are in the tags.
-        text = {
-            key: text[key] for key in text if not key.startswith(("XML:", "Raw profile type e"))
-        }
-        return frames, Container(
-            ".png",
-            tuple(chunk for chunk in chunks if chunk[0] in _PNG_COLOUR_CHUNKS),
-            tuple((key, value) for key, value in text.items() if value),
-            image.info.get("loop", 1),
-        )
+        chunks, text = _colour_chunks(image, file.read_bytes()), _text(image)
+        # Reading a PNG's text has also found any tags that lie after its pixels.
+        frames[0] = dataclasses.replace(frames[0], tags=tags_of(image) | frames[0].tags)
+        return frames, Container(".png", chunks, text, image.info.get("loop", 1))
 
 
 def write_frames(file: IO[bytes], frames: Sequence[Frame], container: Container) -> None:
@@ -121,11 +114,26 @@ def _loses_bits(picture: Image.Image, file: Path) -> bool:
     return bool(picture.info.get("bit_depth", 8) > 8)
 
 
+def _colour_chunks(picture: Image.Image, data: bytes) -> dict[bytes, bytes]:
+    """Finds what a file says of its colours other than by a profile, in the terms of PNG."""
+    if picture.format == "PNG":
+        return {kind: chunk for kind, chunk in _chunks(data) if kind in _PNG_COLOUR_CHUNKS}
+    is_coded = picture.format in ("AVIF", "HEIF") and not picture.info.get("icc_profile")
+    codes = re.search(rb"colrnclx\0([\x04-\x16])\0(.)", data, re.DOTALL) if is_coded else None
+    return {b"cICP": codes[1] + codes[2] + b"\0\1"} if codes else {}  # Lower primaries are sRGB's.
+
+
+def _text(picture: Image.Image) -> dict[str, Any]:
+    text = {"Comment": picture.info.get("comment"), **getattr(picture, "text", {})}
+    in_tags = ("XML:com.adobe.xmp", "Raw profile type exif")
+    return {key: value for key, value in text.items() if value and key not in in_tags}
+
+
 def _png(frames: Sequence[Frame], container: Container) -> bytes:
     profile, tags, text = frames[0].raster.profile, dict(frames[0].tags), PngImagePlugin.PngInfo()
-    for kind, data in container.chunks:
+    for kind, data in container.chunks.items():
         text.add(kind, data)
-    for key, value in container.text:
+    for key, value in container.text.items():
         text.add_text(key, value)
     if xmp := tags.pop(Base.XMLPacket, None):
         text.add_itxt("XML:com.adobe.xmp", xmp)

@@ -1,5 +1,6 @@
 """Mask files, as paint programs and labelling tools save them."""
 
+import contextlib
 import os
 
 import numpy as np
@@ -86,6 +87,10 @@ def read_mask(
 def _marked(path: str | os.PathLike[str], photo: str | os.PathLike[str] | None) -> np.ndarray:
     mask = _Layer(path)
     brightness, is_clear = mask.brightness, mask.opacity < 0.5
+    if photo and not mask.is_numbered:
+        with contextlib.suppress(InputError):  # An array of bands is no photo to paint on.
+            if (paint := _paint(mask, _Layer(photo))) is not None:
+                return paint
     if is_clear.any():
         if not is_clear.all() and _is_paint(brightness[mask.opacity == mask.opacity.max()]):
             raise InputError(
@@ -93,8 +98,6 @@ def _marked(path: str | os.PathLike[str], photo: str | os.PathLike[str] | None) 
                 'part could mean "fill". Save it as white on black.'
             )
         return is_clear
-    if photo and not mask.is_numbered and (paint := _paint(mask, _Layer(photo))) is not None:
-        return paint
     if mask.is_numbered or _has_dim_regions(brightness):
         return brightness > 0
     if _is_photograph(brightness):
@@ -120,17 +123,21 @@ def _fitted(marked: np.ndarray, height: int, width: int) -> np.ndarray:
 
 
 def _paint(copy: _Layer, photo: _Layer) -> np.ndarray | None:
-    """Finds where a copy of a photo differs from it. Returns None if it is no such copy."""
+    """Finds where a copy of a photo was painted or erased. Returns None if it is no such copy."""
     if copy.brightness.shape != photo.brightness.shape:
         return None
-    change = np.abs(copy.pixels - photo.pixels).max(axis=2)
+    is_clear, was_clear = copy.opacity < 0.5, photo.opacity < 0.5
+    if is_clear.any() and not np.array_equal(is_clear, was_clear):
+        return is_clear & ~was_clear if was_clear.any() and is_clear[was_clear].all() else None
+    change = np.abs(copy.pixels - photo.pixels).max(axis=2) * ~was_clear
     # Black and white prove nothing, since an ordinary mask has them too.
-    middling = [(np.abs(layer.pixels - 0.5) < 0.3).any(axis=2) for layer in (copy, photo)]
+    middling = [(abs(layer.pixels - 0.5) < 0.3).any(axis=2) & ~was_clear for layer in (copy, photo)]
     kept = change[middling[0] & middling[1]]
     if not kept.size or (kept < JPEG_NOISE / 3).sum() < middling[1].sum() / 3:
         return None
     is_exact = np.mean(kept == 0) > 0.5 and not (copy.is_lossy or photo.is_lossy)
-    return change > (0.5 / 255 if is_exact else JPEG_NOISE)
+    paint = change > (0.5 / 255 if is_exact else JPEG_NOISE)
+    return paint if paint.any() or not is_clear.any() else None  # Or its hole is what is marked.
 
 
 def _is_photograph(brightness: np.ndarray) -> bool:

@@ -139,7 +139,7 @@ class Photo:
         elif alpha is not None:
             pixels, alpha = _extended(pixels, alpha[..., 0] == 0), None
         if pixels.shape[2] not in (1, 3, shape[2]):
-            raise colour.channel_misfit(pixels.shape[2], shape[2])
+            raise BadImageError(f"it has {pixels.shape[2]} channels, and the model {shape[2]}")
         return fit_pixels(colour.pixels_with_channels(pixels, alpha, shape[2]), shape)
 
     def _edited(

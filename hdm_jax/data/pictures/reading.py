@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +60,8 @@ def read_image(
     """
     shape = check_wanted(shape)
     with known_as({"data.value_range": "value_range"}), image_file(path) as file:
-        image, value_range = next(stored_images(file)), check_value_range(value_range)
+        image: Stored = next(iter(_pages(file)), file)
+        value_range = check_value_range(value_range)
         decoding = choose_decoding(
             [image], str(file), shape, value_range=value_range, colour_profiles=colour_profiles
         )
@@ -88,29 +89,32 @@ def image_size(path: str | os.PathLike[str]) -> tuple[int, int]:
         return own_shape(file)[:2]
 
 
-def stored_images(file: Path) -> Iterator[Stored]:
-    """Yields each page of a TIFF or frame of an animation, or else the file itself."""
-    pages, pixels = tiff_pages(str(file), functools.partial(file.open, "rb")), 0
-    for image in pages or _frames(file):
-        pixels += math.prod(own_shape(image)[:2]) if image is not file else 0
-        if pixels > MAX_PIXELS:
-            raise BadImageError(f"its frames together are {TOO_LARGE}; split it")
-        yield image
-
-
-def _frames(file: Path) -> Iterator[Stored]:
+def stored_images(file: Path) -> Sequence[Stored]:
+    """Returns each page of a TIFF or frame of an animation, or else the file itself."""
+    if pages := _pages(file):
+        _check_total(sum(math.prod(own_shape(page)[:2]) for page in pages))
+        return pages
     with opened(file, axes=CHANNELS_LAST) as image:
+        count = getattr(image, "n_frames", 1)
         # The further images of a JPEG are previews, and those of a PSD are its layers.
         has_extras = getattr(image, "format", None) in ("MPO", "PSD") and file.suffix != ".mpo"
-        if not isinstance(image, Image.Image) or has_extras or getattr(image, "n_frames", 1) == 1:
-            yield file
-            return
+        if not isinstance(image, Image.Image) or count == 1 or has_extras:
+            return [file]
+        _check_total(count * image.height * image.width)
         # A GIF changes its mode on the way, and may become transparent later.
         kinds = [(is_grey(f), f.has_transparency_data) for f in ImageSequence.Iterator(image)]
         are_grey, have_alpha = zip(*kinds, strict=True)
         mode = ("L" if all(are_grey) else "RGB") + "A" * any(have_alpha)
-        for frame in ImageSequence.Iterator(image):
-            yield frame.convert(mode)
+        return [frame.convert(mode) for frame in ImageSequence.Iterator(image)]
+
+
+def _pages(file: Path) -> Sequence[Stored]:
+    return tiff_pages(str(file), functools.partial(file.open, "rb"))
+
+
+def _check_total(pixels: int) -> None:
+    if pixels > MAX_PIXELS:
+        raise BadImageError(f"its frames together are {TOO_LARGE}; split it")
 
 
 @contextlib.contextmanager

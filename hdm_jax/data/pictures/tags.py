@@ -74,7 +74,8 @@ def _described(exif: Image.Exif) -> Tags:
     for directory in (IFD.Exif, IFD.GPSInfo):
         if directory in exif:
             inner = exif.get_ifd(directory).copy()
-            inner.pop(IFD.Interop, None)  # a place in the old file
+            if IFD.Interop in inner:  # where a camera says that it used Adobe RGB
+                inner[IFD.Interop] = exif.get_ifd(IFD.Interop)
             tags[directory] = _writable(inner, directory)
     return tags
 

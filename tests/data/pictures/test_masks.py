@@ -111,3 +111,13 @@ def test_a_plain_or_soft_mask_is_not_taken_for_a_painted_photo(tmp_path):
     ramp = np.tile(np.linspace(0, 255, 100).round().astype(np.uint8), (9, 1))
     Image.fromarray(ramp).save(tmp_path / "soft.png")
     assert (read_mask(tmp_path / "soft.png", None) == (ramp > 127)).all()
+
+
+def test_a_photos_own_transparency_is_not_taken_for_the_paint_on_it(tmp_path):
+    photo = np.random.default_rng(0).integers(90, 160, (16, 24, 4), np.uint8)
+    photo[..., 3], photo[12:, :, 3] = 255, 0
+    Image.fromarray(photo).save(original := tmp_path / "photo.png")
+    for brush in (255, 0, 0, 255), (0, 0, 0, 0):
+        painted(brush, photo).save(tmp_path / "copy.png")
+        assert (read_mask(tmp_path / "copy.png", None, photo=original) == MARKED).all()
+    assert (read_mask(original, None, photo=original) == (photo[..., 3] == 0)).all()

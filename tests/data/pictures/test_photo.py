@@ -190,6 +190,26 @@ def test_a_pngs_text_and_gamma_are_kept(saved, dtype):
         assert (result.text, result.info["gamma"]) == ({"Author": "Zoë 山田"}, 1)
 
 
+def test_tags_after_a_pngs_pixels_are_kept(saved):
+    exif = Image.Exif()
+    exif[Base.Artist] = "Ada"
+    png = (path := saved(noise(6, 8), exif=exif)).read_bytes()
+    tags, pixels, end = (png.index(kind) - 4 for kind in (b"eXIf", b"IDAT", b"IEND"))
+    path.write_bytes(png[:tags] + png[pixels:end] + png[tags:pixels] + png[end:])
+    with Image.open(filled(path)) as result:
+        assert result.getexif()[Base.Artist] == "Ada"
+
+
+def test_colour_spaces_that_are_named_without_a_profile_are_kept(saved, tmp_path):
+    exif = Image.Exif()
+    exif[IFD.Exif] = {Base.ColorSpace: 0xFFFF, IFD.Interop: {1: "R03"}}
+    with Image.open(filled(saved(noise(6, 8, 3), "adobe.jpg", exif=exif))) as result:
+        assert result.getexif().get_ifd(IFD.Interop) == {1: "R03"}
+    picture = pillow_heif.from_pillow(Image.new("RGB", (16, 16)))
+    picture.save(tmp_path / "p3.heic", color_primaries=12, transfer_characteristics=13)
+    assert b"cICP\x0c\x0d\0\1" in enlarged(tmp_path / "p3.heic").read_bytes()
+
+
 def test_broken_metadata_does_not_stop_an_edit(saved):
     assert filled(saved(noise(6, 8), exif=b"Exif\0\0nonsense", icc_profile=b"nonsense")).exists()
 
