@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hdm_jax.data import fields
 from hdm_jax.evaluation.metrics import paired
 from hdm_jax.evaluation.metrics.spectra import histogram_distance, power_spectrum, spectrum_distance
 from hdm_jax.evaluation.scores import Score, named
@@ -22,9 +23,8 @@ Sets = Mapping[str, np.ndarray]
 
 
 def channel_names(metadata: Mapping[str, Any] | None, channels: int) -> list[str]:
-    """Returns the names that the source gave its variables, or else numbers the channels."""
-    names = [visible(variable["name"]) for variable in (metadata or {}).get("variables", ())]
-    return names if len(names) == channels else [f"channel {c}" for c in range(channels)]
+    """Names the channels by their variables and levels, or else by number, for a table."""
+    return list(map(visible, fields.channel_names(metadata, channels)))
 
 
 def distribution_scores(

@@ -1,0 +1,66 @@
+"""The time to read a random field, and peak memory, by the size and the chunks of a source.
+
+    python -m benchmarks.speed.fields
+
+Each source is read in a new process, so that its peak memory is its own. Times are CPU time. The
+files have just been written, so they come from the system's cache.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from benchmarks.speed.pipeline import in_new_process, peak_mebibytes
+from hdm_jax import open_dataset
+
+SIDE, READS = 32, 1000
+# Files, the fields in each, and their chunks. None leaves those to NetCDF.
+SOURCES = {
+    "Default chunks": [(1, 1500, None), (1, 15_000, None)],
+    "One field to a chunk": [(1, 15_000, (1, SIDE, SIDE))],
+    "Chunks along all of time": [(1, 15_000, (15_000, 4, 4))],
+    "A folder": [(20, 365, None), (200, 365, None)],
+}
+
+
+def write(folder: Path, files: int, count: int, chunks: tuple[int, ...] | None) -> None:
+    random = np.random.default_rng(0)
+    for number in range(files):
+        values = (290 + random.standard_normal((count, SIDE, SIDE), np.float32)).round(1)
+        days = "time", number * count + np.arange(count), {"units": "days since 1900-01-01"}
+        fields = xr.Dataset({"t": (("time", "y", "x"), values)}, {"time": days})
+        encoding = {"zlib": True, "complevel": 1, "chunksizes": chunks}
+        fields.to_netcdf(folder / f"{number}.nc", encoding={"t": encoding})
+
+
+def measure(folder: Path) -> tuple[float, float, float]:
+    """Returns the seconds to open, the milliseconds for a field, and the peak MiB."""
+    start = time.process_time()
+    dataset = open_dataset(folder, (SIDE, SIDE, 1), standardise=True)
+    opened = time.process_time()
+    for index in np.random.default_rng(0).integers(len(dataset), size=READS):
+        dataset.record(index)
+    return opened - start, 1000 * (time.process_time() - opened) / READS, peak_mebibytes()
+
+
+def main() -> None:
+    argparse.ArgumentParser("python -m benchmarks.speed.fields", description=__doc__).parse_args()
+    print("| Compressed NetCDF | Files | Fields | Seconds to open | ms a field | Peak MiB |")
+    print("|---|---|---|---|---|---|")
+    for name, sizes in SOURCES.items():
+        for files, count, chunks in sizes:
+            with tempfile.TemporaryDirectory() as source, tempfile.TemporaryDirectory() as cache:
+                os.environ["XDG_CACHE_HOME"] = cache
+                write(Path(source), files, count, chunks)
+                opening, reading, peak = in_new_process(measure, Path(source))
+            figures = f"{opening:.1f} | {reading:.2f} | {peak:,.0f}"
+            print(f"| {name} | {files} | {files * count:,} | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
