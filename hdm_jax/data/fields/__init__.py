@@ -4,8 +4,6 @@ A field stays an xarray object until the model's door. A `Template` says what so
 Whatever meets other fields is aligned to their template, and every result is built from one.
 """
 
-from typing import Any
-
 from hdm_jax.data.fields.alignment import aligner
 from hdm_jax.data.fields.codec import Fields, measure_fields
 from hdm_jax.data.fields.files import read_fields, write_fields, write_netcdf
@@ -29,7 +27,3 @@ __all__ = [
     "write_fields",
     "write_netcdf",
 ]
-
-
-def metadata_of_edit(path: object, model: object, size: object) -> Any:
-    return model  # until `edit` saves through `Fields.open`

@@ -28,6 +28,7 @@ from hdm_jax.data.table import GIVEN, IMAGE, Column, Parts, Table
 from hdm_jax.errors import InputError, check_integer, known_as, spell
 
 MAX_HISTORY = 64
+WINDOW = "window"  # the column that numbers a field's earlier states, and then itself
 
 
 def field_table(
@@ -120,7 +121,11 @@ def _with_history(
     kept = table.take(windows[:, -1])
     return dataclasses.replace(
         kept,
-        columns={**kept.columns, GIVEN: _column(read, shape, len(windows))},
+        columns={
+            **kept.columns,
+            GIVEN: _column(read, shape, len(windows)),
+            WINDOW: Column.of(windows),
+        },
         hold_out=lambda count: _held_out_windows(series, windows, count),
         given_metadata=metadata,
     )
