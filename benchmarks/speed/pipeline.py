@@ -3,6 +3,7 @@
     python -m benchmarks.speed.pipeline
     python -m benchmarks.speed.pipeline --serial
     python -m benchmarks.speed.pipeline --crops PHOTOS --side 64
+    python -m benchmarks.speed.pipeline --epochs SOURCE
 
 Each source is read in a new process, so that its peak memory is its own, and they take turns. The
 files have just been written, so they come from the system's cache: this measures decoding, not the
@@ -10,7 +11,8 @@ disk. They take 7 GB of temporary space.
 
 `--serial` times all that is left when decoding costs nothing, which bounds what any number of cores
 could give. `--crops` times random crops of a folder's photos, and of 12-megapixel copies of them.
-Both count the CPU time of all threads.
+`--epochs` times a source's first two epochs, the second of which is from memory if the set fits.
+These count the CPU time of all threads.
 """
 
 import argparse
@@ -30,7 +32,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.speed import containers
-from hdm_jax.data import batches, dataset, image_files, raw_batches
+from hdm_jax.data import batches, dataset, image_files, open_dataset, raw_batches
 
 USUAL_OPEN_FILES = 1024
 FOLDER, TFDS = "Folder", "TFDS, 1,024 shards"
@@ -61,31 +63,16 @@ def measure(source: str, folder: Path, threads: int, options: argparse.Namespace
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (USUAL_OPEN_FILES, most))
     os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
-    dataset.MAX_THREADS = threads
+    dataset.MAX_THREADS, dataset.CACHE_BYTES = threads, 0  # as for a set too large to keep
     start = time.perf_counter()
-    images = dataset.open_dataset(source, (options.side, options.side, 3), tfds_dir=folder / TFDS)
+    images = open_dataset(source, (options.side, options.side, 3), tfds_dir=folder / TFDS)
     opening = time.perf_counter() - start
     with contextlib.closing(raw_batches(images, options.batch_size, seed=0, flip=True)) as stream:
-        next(stream)  # The first batch waits for Grain's import.
+        next(stream)
         start, count = time.perf_counter(), 0
         while (elapsed := time.perf_counter() - start) < options.seconds:
             count += len(next(stream)["image"])
     return Result(opening, count / elapsed, peak_mebibytes())
-
-
-class Decoded:
-    """A large source whose images cost nothing to decode, though they pass through the threads."""
-
-    class_names, fingerprint, encoded = (), "", True
-
-    def __init__(self, side: int) -> None:
-        self._images = np.random.default_rng(0).integers(0, 256, (512, side, side, 3), np.uint8)
-
-    def __len__(self) -> int:
-        return 1_000_000
-
-    def read(self, index: int, shape: Any) -> tuple[np.ndarray, int]:
-        return self._images[index % len(self._images)], 0
 
 
 def per_cpu_second(stream: Any, seconds: float, warm_up: int = 8) -> float:
@@ -99,8 +86,10 @@ def per_cpu_second(stream: Any, seconds: float, warm_up: int = 8) -> float:
 
 
 def serial(options: argparse.Namespace) -> None:
-    source: Any = Decoded(options.side)
-    images = dataset.Dataset(source, (options.side, options.side, 3))
+    dataset.CACHE_BYTES, shape = 0, (options.side, options.side, 3)
+    # Items that cost nothing to decode, though they pass through the threads.
+    items = list(np.random.default_rng(0).integers(0, 256, (512, *shape), np.uint8))
+    images = open_dataset(items * 2000, shape)
     for read in (raw_batches, batches):
         rate = per_cpu_second(read(images, options.batch_size, seed=0, flip=True), options.seconds)
         print(f"{read.__name__}: {rate:,.0f} images a CPU second")
@@ -113,9 +102,21 @@ def crops(photos: Path, options: argparse.Namespace) -> None:
             with Image.open(path) as photo:
                 photo.convert("RGB").resize((4000, 3000)).save(f"{large}/{number}.jpg", quality=92)
         for name, source in {"As they are": photos, "At 12 megapixels": large}.items():
-            images = dataset.open_dataset(source, (options.side, options.side, 3), fit="crop")
+            images = open_dataset(source, (options.side, options.side, 3), fit="crop")
             rate = per_cpu_second(raw_batches(images, options.batch_size, seed=0), options.seconds)
             print(f"{name}: {rate:,.0f} crops a CPU second, up to {images.crops_per_read} a read")
+
+
+def epochs(source: Path, options: argparse.Namespace) -> None:
+    images = open_dataset(source, (options.side, options.side, 3))
+    with contextlib.closing(raw_batches(images, options.batch_size, seed=0)) as stream:
+        for epoch in (1, 2):
+            start, steps = time.process_time(), -(-len(images) // options.batch_size)
+            count = sum(len(next(stream)["image"]) for _ in range(steps))
+            print(
+                f"Epoch {epoch}: {count / (time.process_time() - start):,.0f} images a CPU second"
+            )
+    print(f"Peak memory: {peak_mebibytes():,.0f} MiB")
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -144,6 +145,16 @@ def compare(count: int, folder: Path, options: argparse.Namespace) -> None:
         )
 
 
+def table(options: argparse.Namespace) -> None:
+    width, height = containers.PHOTO_SIZE
+    print(f"{width}×{height} JPEG files to {options.side}², in batches of {options.batch_size}\n")
+    print("| Source | Images | Seconds to open | Images a second | Against a folder | Peak MiB |")
+    print("|---|---|---|---|---|---|")
+    for count in (options.images, 10 * options.images):
+        with tempfile.TemporaryDirectory() as folder:
+            compare(count, Path(folder), options)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--images", type=int, default=2000, help="images in the smaller set")
@@ -153,22 +164,18 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--serial", action="store_true", help="time all but the decoding")
     parser.add_argument("--crops", type=Path, metavar="PHOTOS", help="time random crops")
+    parser.add_argument("--epochs", type=Path, metavar="SOURCE", help="time its first two epochs")
     options = parser.parse_args()
     if min(options.images, options.side, options.batch_size, options.seconds, options.rounds) <= 0:
         parser.error("every option must be positive")
-    if options.serial or options.crops:
-        serial(options) if options.serial else crops(options.crops, options)
-        return
-    if options.images <= dataset.SMALL_SET_IMAGES:
-        parser.error(f"sets of up to {dataset.SMALL_SET_IMAGES:,} images may be kept in memory")
-
-    width, height = containers.PHOTO_SIZE
-    print(f"{width}×{height} JPEG files to {options.side}², in batches of {options.batch_size}\n")
-    print("| Source | Images | Seconds to open | Images a second | Against a folder | Peak MiB |")
-    print("|---|---|---|---|---|---|")
-    for count in (options.images, 10 * options.images):
-        with tempfile.TemporaryDirectory() as folder:
-            compare(count, Path(folder), options)
+    if options.serial:
+        serial(options)
+    elif options.crops:
+        crops(options.crops, options)
+    elif options.epochs:
+        epochs(options.epochs, options)
+    else:
+        table(options)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hdm_jax.config.images import CENTRE, CROP
+from hdm_jax.config.images import CENTRE, CROP, FITS
 from hdm_jax.data.errors import unusable
 from hdm_jax.data.fields import resized_metadata
 from hdm_jax.data.pictures import (
@@ -29,7 +29,7 @@ from hdm_jax.data.pictures import (
 from hdm_jax.data.randomness import Purpose, permutation, random_words
 from hdm_jax.data.table import digest
 from hdm_jax.devices import usable_cores
-from hdm_jax.errors import InputError, printable, spell
+from hdm_jax.errors import InputError, check_choice, printable, spell
 
 if TYPE_CHECKING:
     from hdm_jax.data.source import Source
@@ -79,9 +79,10 @@ class Dataset:
         inspected: How many images were checked for faults when it was opened.
     """
 
-    def __init__(self, source: "Source", shape: Shape, indices: np.ndarray) -> None:
+    def __init__(self, source: "Source", shape: Shape, indices: np.ndarray, fit: str) -> None:
+        check_choice("data.fit", fit, FITS)
         self.source, self.indices, self.options = source, indices, source.options
-        self.shape, self.fit = check_shape(shape), source.options.fit
+        self.shape, self.fit = check_shape(shape), fit
         self.class_names = source.labels.class_names
         self.given_is_vector = source.given is not None and not source.given.holds_images
         self.given_shape = self._given_shape()

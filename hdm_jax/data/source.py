@@ -131,9 +131,11 @@ class Source:
         count = min(self.options.subset or len(self), len(self))
         return Survey(count, self.labels.class_names, self.shapes, self.given_channels, self.factor)
 
-    def dataset(self, shape: Shape, part: str = "train", held_out: int | None = None) -> Dataset:
-        """Makes the `Dataset` of one part. `held_out` replaces the source's own count."""
-        dataset = Dataset(self, shape, self.rows(part, held_out))
+    def dataset(
+        self, shape: Shape, part: str = "train", held_out: int | None = None, fit: str | None = None
+    ) -> Dataset:
+        """Makes the `Dataset` of one part. `held_out` and `fit` replace the source's own."""
+        dataset = Dataset(self, shape, self.rows(part, held_out), fit or self.options.fit)
         dataset.inspect()
         return dataset
 

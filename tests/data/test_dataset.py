@@ -121,6 +121,7 @@ def test_one_opening_serves_the_survey_and_both_parts(numbered):
     for part in ("train", "held_out"):
         alone = open_dataset(path, SHAPE, subset=12, held_out=5, part=part)
         assert source.dataset(SHAPE, part, held_out=5).fingerprint == alone.fingerprint
+    assert source.dataset(SHAPE, fit="crop").summary.endswith("cropped at random")
 
 
 def test_fields_in_an_array_hold_out_their_last_block_unless_asked():

@@ -158,7 +158,7 @@ def _splits(
     stated = dict(zip(cells, splits.of_cells(cells.values()), strict=False))
     if (listing.is_declared and listing.splits) or len(stated) == len(names):
         return {name: stated.get(name, options.split) for name in names if stated}
-    is_open = options.split != ALL_SPLITS and not (listing.splits or stated)
+    is_open = options.split != ALL_SPLITS and not stated
     found = splits.of_folders(names, listing.origin, must_be_clear=is_open) | stated
     if stated and options.split != ALL_SPLITS and (unlisted := set(names) - found.keys()):
         raise unusable(
