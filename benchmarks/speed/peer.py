@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffusers
@@ -22,14 +22,14 @@ SIZES = {"float32": [(128, 8), (32, 32)], "bfloat16": [(128, 2)]}
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def against_diffusers(rounds: int, dtype: str) -> Table:
+def against_diffusers(rounds: int, dtype: str, sizes: Sequence[tuple[int, int]] = ()) -> Table:
     if (DEVICE == "cuda") != (jax.default_backend() == "gpu"):
         raise SystemExit("Only one of JAX and torch sees a GPU. Install both for the same device.")
     # JAX does both of these by default on a GPU.
     torch.backends.cudnn.benchmark = True
     torch.set_float32_matmul_precision("high" if DEVICE == "cuda" else "highest")
     rows = []
-    for channels, batch in SIZES[dtype]:
+    for channels, batch in sizes or SIZES[dtype]:
         batch = batch * 16 if DEVICE == "cuda" else batch
         spec = workloads.make_spec(
             "cifar10", model={"channels": channels, "dtype": dtype}, train={"batch_size": batch}

@@ -3,7 +3,7 @@
 from hdm_jax.checkpoints.description import FORMAT_VERSION, Description
 from hdm_jax.checkpoints.exports import read_export, write_export
 from hdm_jax.checkpoints.folders import FOLDER, kept_step, saved_steps, set_aside, step_folder
-from hdm_jax.checkpoints.runs import Checkpoint, Saver, read_latest, readable, stored_image_count
+from hdm_jax.checkpoints.runs import Checkpoint, Saver, read_latest, readable
 from hdm_jax.checkpoints.trees import MismatchError, check_fit
 
 __all__ = [
@@ -21,6 +21,5 @@ __all__ = [
     "saved_steps",
     "set_aside",
     "step_folder",
-    "stored_image_count",
     "write_export",
 ]

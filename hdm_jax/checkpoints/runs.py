@@ -67,13 +67,12 @@ def readable(
             logger.warning(f"Skipping the damaged checkpoint {path}: {damage}")
 
 
-def stored_image_count(workdir: Path, step: int) -> int | None:
-    """Returns how many images a checkpoint was trained on, if it says."""
-    return _record(step_folder(workdir, step) / "description").get("image_count")
-
-
 class Saver:
-    """Writes checkpoints in the background. Old ones go only once a new one is complete."""
+    """Writes checkpoints in the background. Old ones go only once a new one is complete.
+
+    Attributes:
+      description: Goes into each checkpoint. It may be replaced between saves.
+    """
 
     def __init__(
         self,
@@ -82,15 +81,13 @@ class Saver:
         keep: int,
         step: int,
         at_most: int | None = None,
-        image_count: int | None = None,
     ) -> None:
         """Prepares to continue from `step`, in a work folder that no other run is using.
 
         Later checkpoints are set aside. `at_most` is what `read_latest` was given: those past it
         are superseded, and it skipped the others because they are damaged.
         """
-        self._workdir, self._description, self._keep = workdir.resolve(), description, keep
-        self._image_count = image_count
+        self._workdir, self.description, self._keep = workdir.resolve(), description, keep
         self._checkpointer = _checkpointer()
         self._awaited: Path | None = None
         steps = saved_steps(workdir)
@@ -152,10 +149,9 @@ class Saver:
         stored = {name: storable(tree) for name, tree in trees.items()}
         stored = {name: tree for name, tree in stored.items() if jax.tree.leaves(tree)}
         checksums = {name: checksum(stored[name]) if name in stored else None for name in trees}
-        extras = {"checksums": checksums, "image_count": self._image_count}
         args = _orbax().args
         return args.Composite(
-            description=args.JsonSave(self._description.to_record() | extras),
+            description=args.JsonSave(self.description.to_record() | {"checksums": checksums}),
             **{name: args.PyTreeSave(tree) for name, tree in stored.items()},
         )
 
@@ -212,12 +208,8 @@ def _read(path: Path, targets: Callable[[Description], Trees]) -> tuple[Descript
     return description, trees
 
 
-def _record(folder: Path) -> dict[str, Any]:
-    return json.loads((folder / "metadata").read_bytes())
-
-
 def _describe(folder: Path) -> tuple[Description, dict[str, int | None]]:
-    record = _record(folder)
+    record = json.loads((folder / "metadata").read_bytes())
     return Description.from_record(record, folder.parent), dict(record["checksums"])
 
 

@@ -4,7 +4,7 @@ import argparse
 import collections
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,10 @@ from hdm_jax import devices
 from hdm_jax.cli import paths
 from hdm_jax.cli.training import own_parts
 from hdm_jax.data import image_files
-from hdm_jax.data.fields import Fields
+from hdm_jax.data.fields import Fields, opens_as_fields
 from hdm_jax.diffusion.samplers import SAMPLERS
 from hdm_jax.diffusion.spacing import ALL_SPACINGS
-from hdm_jax.errors import InputError, check_integer, known_as
+from hdm_jax.errors import InputError, check_integer, known_as, printable
 from hdm_jax.files import local_path
 from hdm_jax.model.images import OWN, Size, given_factor, input_images
 from hdm_jax.model.labels import label_indices
@@ -118,41 +118,56 @@ def _add_switch(group: Any, name: str, on: str, off: str) -> None:
 
 
 def sample_command(args: argparse.Namespace) -> None:
-    """Draw images from a trained model, as a file each, or fields as one NetCDF file."""
+    """Draw new images, as a file each, or new fields, as one NetCDF file."""
     if args.num is not None:
         check_integer("num", args.num, 1)
     params, out = given_model(args), paths.output_folder(args, "generated")
-    images, units = _drawn_images(args, params), params.spec.units
+    units, (given, originals) = params.spec.units, _given(args, params)
+    images = _drawn(args, params) if given is None else _drawn_for_each(args, params, given)
     shown = [next(images)]  # Bad input fails here, before anything is written.
     shown += itertools.islice(images, max(min(GRID_IMAGES, GRID_VALUES // shown[0].size) - 1, 0))
     images = itertools.chain(shown, images)
     if not devices.is_first_host():
         collections.deque(images, 0)  # Every host takes part in each batch.
         return
-    print(f"{units.noun.capitalize()}: {units.save(images, out)}")
+    print(printable(f"{units.noun.title()}: {units.save(images, out, originals, args.num or 1)}"))
     if shown[0].size <= GRID_VALUES:
         alike = [image for image in shown if image.shape == shown[0].shape]
         save_png(units.grid(alike), out / "grid.png")
-        print(f"Grid:   {out / 'grid.png'}")
+        print(printable(f"Grid:   {out / 'grid.png'}"))
 
 
-def _drawn_images(args: argparse.Namespace, params: Params) -> Iterator[np.ndarray]:
-    """Yields each image. With given images, there are `--num` for each."""
-    options, given = sampler_options(args), given_values(args, params)
-    if given is None:
-        labels = labels_in_turn(params, args.labels, args.num)
-        yield from itertools.chain.from_iterable(
-            sample_batches(params, num=args.num, labels=labels, **options)
-        )
-        return
-    spec, num = params.spec, args.num or 1
-    if given_factor(spec) and isinstance(spec.given_units, Fields):  # A file may hold many fields.
-        given = list(input_images(spec, given, None, spec.given_shape, spec.given_units)[:, None])
-    labels = labels_in_turn(params, args.labels, num * len(given))
+def _given(args: argparse.Namespace, params: Params) -> tuple[Iterable[Any] | None, list[Any]]:
+    """Returns each given image, and any files whose place and dates the results will take."""
+    spec, given = params.spec, given_values(args, params)
+    if not (given and given_factor(spec)):
+        return given, []
+    units = spec.given_units
+    if isinstance(units, Fields):
+        originals = list(map(units.open, given))
+        return (field[None] for original in originals for field in original.values), originals
+    read = (input_images(spec, file, args.size, spec.given_shape, units) for file in given)
+    return (frame[None] for frames in read for frame in frames), []
+
+
+def _drawn(args: argparse.Namespace, params: Params) -> Iterator[np.ndarray]:
+    labels = labels_in_turn(params, args.labels, args.num)
+    for batch in sample_batches(params, num=args.num, labels=labels, **sampler_options(args)):
+        yield from batch
+
+
+def _drawn_for_each(
+    args: argparse.Namespace, params: Params, given: Iterable[Any]
+) -> Iterator[np.ndarray]:
+    """Yields `--num` images for each given one."""
+    options, num = sampler_options(args), args.num or 1
+    labels = labels_in_turn(params, args.labels, None)
     for index, one in enumerate(given):
         own = {"key": jax.random.fold_in(options["key"], index), "given": one}
-        own["labels"] = None if labels is None else labels[index * num : (index + 1) * num]
-        yield from itertools.chain.from_iterable(sample_batches(params, num=num, **options | own))
+        if labels is not None:
+            own["labels"] = labels.take(index * num + np.arange(num), mode="wrap")
+        for batch in sample_batches(params, num=num, **options | own):
+            yield from batch
 
 
 def given_values(args: argparse.Namespace, params: Params) -> list[Any] | None:
@@ -171,11 +186,12 @@ def given_values(args: argparse.Namespace, params: Params) -> list[Any] | None:
 
 
 def named_files(names: list[str]) -> list[Path]:
-    """Returns the files of these names, and the images in the folders of these names."""
+    """Returns the files of these names, and the pictures or fields in folders of these names."""
     files = []
     for path in map(local_path, names):
-        if not (found := image_files(path) if path.is_dir() and path.suffix != ".zarr" else [path]):
-            raise InputError(f"{path} holds no images. Give image files, or a folder of them.")
+        is_whole = not path.is_dir() or opens_as_fields(path)
+        if not (found := [path] if is_whole else image_files(path)):
+            raise InputError(f"{path} holds no images or fields. Give files, or a folder of them.")
         files += found
     return files
 

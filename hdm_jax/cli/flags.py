@@ -56,8 +56,8 @@ COMMANDS = {
         editing.edit_command,
         editing.add_flags,
         [
-            "--model=enlarge2 --scale=2 photo.jpg",
-            "--model=fashion_mnist --mask=scratch.png boot.png",
+            "--model=enlarge2 photo.jpg",
+            "--model=cifar10 --mask=scratch.png photo.jpg",
         ],
     ),
     "evaluate": Command(

@@ -71,18 +71,3 @@ def _numbered(args: argparse.Namespace, pattern: str) -> Iterable[Path]:
     run = workdir(args) if getattr(args, "workdir", None) or getattr(args, "config", None) else None
     home = run if run and (run / checkpoints.FOLDER).is_dir() else Path()
     return (home / pattern.format(number) for number in itertools.count())
-
-
-def new_file(flag: str, name: str) -> Path:
-    path = local_path(name)
-    if path.exists():
-        raise InputError(f"{flag}={path} already exists. Name a new file.")
-    return _writable(flag, path)
-
-
-def _writable(flag: str, path: Path) -> Path:
-    # Fail now, and not after the long computation whose result goes there.
-    folder = next(place for place in (path, *path.absolute().parents) if place.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise InputError(f"{flag}={path} cannot be written: {folder} is not a writable folder.")
-    return path

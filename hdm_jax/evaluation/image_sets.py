@@ -11,7 +11,7 @@ import numpy as np
 
 from hdm_jax.config.images import source_fields
 from hdm_jax.config.parts import IN_MEMORY
-from hdm_jax.data import Dataset, Shape, as_array, is_array, open_dataset, reader_threads, survey
+from hdm_jax.data import Dataset, Shape, as_array, is_array, open_source, reader_threads
 from hdm_jax.data.codec import Codec
 from hdm_jax.data.fields import Fields
 from hdm_jax.errors import InputError, check_integer, spell
@@ -27,8 +27,6 @@ MAX_IMAGES = 2_000_000
 # How many pictures published scores use, and how many fields are drawn by default.
 PUBLISHED_COUNT, FIELDS = 50_000, 1000
 READ_AHEAD = 64
-# The `data.*` fields that say where a model's data are, and which rows it trained on.
-_CHOOSE_ROWS = ("source", "given", "subset", "subset_seed", "held_out", "hold_out")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,56 +136,57 @@ def open_images(
       **fields: Other `data.*` fields, such as `held_out`.
     """
     _check_spelling(split)
-    fields["part" if split == "held_out" else "split"] = split
+    part = "held_out" if split == "held_out" else "train"
+    fields["split"] = "train" if split == part else split
     are_fields = fields.get("standardise")
     if is_array(source) and not (are_fields or fields.get("value_range")):
         source = as_array(source)
         fields["value_range"] = _array_range(source)
-    if shape is None or len(shape) == 2:
-        found = survey(source, **fields)
-        if not (shape or found.has_one_size):
-            raise InputError(
-                f"The images of {spell('data.source')} have no single size. Give one to fit them "
-                f"to, as {spell('shape')}."
-            )
-        shape = (
-            *(shape or found.size),
-            3 if found.channels == 1 and not are_fields else found.channels,
+    if shape and len(shape) == 3:
+        return open_source(source, shape, **fields).dataset(shape, part)
+    opened = open_source(source, **fields)
+    found = opened.survey()
+    if not (shape or found.has_one_size):
+        raise InputError(
+            f"The images of {spell('data.source')} have no single size. Give one to fit them to, "
+            f"as {spell('shape')}."
         )
-    return open_dataset(source, shape, **fields)  # type: ignore[arg-type]
+    height, width = shape or found.size
+    channels = 3 if found.channels == 1 and not are_fields else found.channels
+    return opened.dataset((height, width, channels), part)
 
 
 def model_data(spec: ModelSpec, split: str, shape: Shape | None = None, **changes: Any) -> Dataset:
     """Opens the images that a model trained on, those held out from them, or another split."""
     _check_spelling(split)
-    fields, noun = source_fields(spec.config.data), spec.units.noun
+    fields, shape = source_fields(spec.config.data), shape or spec.image_shape
     if split == "held_out":
-        if getattr(spec, "trained_on", None):
-            _check_held_out(spec, fields | {k: v for k, v in changes.items() if k in _CHOOSE_ROWS})
-        fields["part"] = split
-    elif split != "train":
-        if spec.config.data.split in (split, "all"):
+        return _held_out(spec, shape, fields | changes)
+    if split != "train":
+        if fields["split"] in (split, "all"):
             raise InputError(
-                f"This model trained on the {noun} of the split {split!r}. Set "
+                f"This model trained on the {spec.units.noun} of the split {split!r}. Set "
                 f"{spell('data.split')} to 'train' or 'held_out'."
             )
         fields |= {"split": split, "subset": None, "held_out": 0}
-    return open_dataset(shape=shape or spec.image_shape, **(fields | changes))
+    return open_source(shape=shape, **fields | changes).dataset(shape)
 
 
-def _check_held_out(spec: ModelSpec, fields: dict[str, Any]) -> None:
-    """Held-out rows are the rest of a source, so they are unseen only if the others are as ever."""
+def _held_out(spec: ModelSpec, shape: Shape, fields: dict[str, Any]) -> Dataset:
+    """Opens the rest of a model's source, which is unseen only if the training part is as ever."""
     if not spec.config.data.held_out:
         raise nothing_held_out(spec)
-    training = open_dataset(shape=spec.image_shape, **fields)
-    try:
-        spec.trained_on.check(training)
-    except InputError as error:
+    for name in ("held_out", "hold_out", "subset_seed"):
+        if fields[name] != spec.config.data[name]:
+            raise InputError(f"Leave out {spell(f'data.{name}')}: training chose what is held out.")
+    source = open_source(shape=shape, **fields)
+    if difference := spec.trained_on.difference(source.dataset(shape)):
         raise InputError(
-            f"{error} So the model may have trained on what is now held out. Put the data and its "
-            f"settings back, or give unseen {spec.units.noun} as {spell('data.source')}, with no "
-            f"{spell('data.split')}."
-        ) from None
+            f"The data have changed since training ({difference}), so the model may have trained "
+            f"on what is now held out. Put them back, or give unseen {spec.units.noun} as "
+            f"{spell('reference')}, with no {spell('split')}."
+        )
+    return source.dataset(shape, "held_out")
 
 
 def nothing_held_out(spec: ModelSpec) -> InputError:
@@ -199,7 +198,7 @@ def nothing_held_out(spec: ModelSpec) -> InputError:
 
 def inherited_fields(data: Any, source: Any) -> dict[str, Any]:
     """Returns those of a model's `data` settings that also say how to read another `source`."""
-    fields = {"fit": data.fit, "standardise": data.standardise}
+    fields = {"fit": data.fit, "standardise": data.standardise, "history": data.history}
     if not is_array(source):
         fields["variables"] = data.variables
         # A second folder pairs up with the training images alone, unlike the name of a column.

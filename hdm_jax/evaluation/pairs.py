@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from PIL import Image
 
-from hdm_jax.config.degradation import degrades
 from hdm_jax.data import Shape
 from hdm_jax.data.fields import Fields
 from hdm_jax.errors import InputError, check_integer, spell
@@ -142,7 +141,7 @@ def open_pairs(
         )
     else:
         real = Aligned(request.real_data(spec, shape))
-    if spec.given_shape and not (real.dataset.given_shape or degrades(spec.config.degrade)):
+    if spec.given_shape and not (real.dataset.given_shape or spec.degradation):
         raise InputError(
             f"This model needs the given {noun} that go with {spell('reference')}. Give them as "
             f"{spell('given')}."

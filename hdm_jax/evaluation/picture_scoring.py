@@ -92,7 +92,9 @@ def score_samples(
         how: Any = {"batch_size": options.get("batch_size"), "progress": request.progress}
         return bits_per_dim(params, key, spread_images(scored.images, ELBO_IMAGES), **how)
 
-    has_likelihood = can_go_unlabelled(spec) and images.shape == params.image_shape
+    has_likelihood = (
+        can_go_unlabelled(spec) and images.shape == params.image_shape and not spec.cascade
+    )
     scored = Scored(images, spec.config.data.fit, likelihood if has_likelihood else None)
     return _score(scored, real, request)
 
@@ -222,7 +224,7 @@ def _obstacles(
         "inception_score": None if can_classify else f"inception features and {SPLITS} images",
         "elbo": None
         if pictures.bits_per_dim and real.images
-        else f"a model that can go without labels, at its own size, and images as "
+        else f"a model of one scale that can go without labels, at its own size, and images as "
         f"{spell('reference')}",
         "psnr": no_truth,
         "feature_distance": no_truth or no_network,

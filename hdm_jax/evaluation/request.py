@@ -9,9 +9,9 @@ import numpy as np
 
 from hdm_jax.config.images import CROP
 from hdm_jax.data import Dataset, Shape
+from hdm_jax.data.fields import aligner
 from hdm_jax.errors import InputError, known_as, spell
 from hdm_jax.evaluation import image_sets
-from hdm_jax.evaluation.alignment import aligner
 from hdm_jax.evaluation.features import FeatureNetwork
 from hdm_jax.model.spec import ModelSpec
 
@@ -58,18 +58,16 @@ class Request:
 
     def real_fields(self, spec: ModelSpec | None, shape: Shape, metadata: Any) -> Aligned:
         """Opens the reference for fields of this `shape` and `metadata`. It is never resized."""
-        what = "the model's fields" if spec else "the scored fields"
+        names = ("the reference", "the model's fields" if spec else "the scored fields")
         is_cropped = spec and self.data.get("fit", spec.config.data.fit) == CROP
         dataset = self.real_data(spec, shape if is_cropped else None)
-        with known_as(REFERENCE_NAMES):
-            image = aligner(dataset.metadata, dataset.shape, metadata, shape, what)
-            real = Aligned(dataset, metadata or dataset.metadata, image)
-            if not (spec and spec.given_shape and dataset.given_shape):
-                return real
-            theirs = dataset.given_metadata, dataset.given_shape
-            return real._replace(
-                given=aligner(*theirs, spec.given_units.metadata, spec.given_shape, what)
-            )
+        image = aligner(dataset.metadata, dataset.shape, metadata, shape, *names)
+        real = Aligned(dataset, metadata or dataset.metadata, image)
+        if not (spec and spec.given_shape and dataset.given_shape):
+            return real
+        theirs = dataset.given_metadata, dataset.given_shape
+        given = aligner(*theirs, spec.given_units.metadata, spec.given_shape, *names)
+        return real._replace(given=given)
 
     def unseen_by(self, spec: ModelSpec) -> "Request":
         """Makes the held-out data the default, for scores that memorising would flatter."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdm_jax.config.images import READING_FIELDS
 from hdm_jax.data import NO_LABELS
-from hdm_jax.data.fields import Fields
+from hdm_jax.data.fields import Fields, opens_as_fields
 from hdm_jax.errors import InputError, check_choice, check_integer, known_as
 from hdm_jax.evaluation import field_scoring, image_sets, picture_scoring
 from hdm_jax.evaluation.features import FeatureNetwork
@@ -176,7 +176,7 @@ def are_fields(
     sides = (subject, reference)
     are_floats = all(isinstance(s, np.ndarray | jax.Array) and s.dtype.kind == "f" for s in sides)
     needs_no_range = bool(metrics) and set(metrics) <= set(PIXEL_METRICS)
-    return data.get("standardise", are_floats and needs_no_range)
+    return data.get("standardise", opens_as_fields(subject) or (are_floats and needs_no_range))
 
 
 def check_one_host() -> None:

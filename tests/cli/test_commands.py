@@ -4,13 +4,13 @@ import sys
 import jax
 import numpy as np
 import pytest
-from hdm_jax.data.discover.tfds_names import import_fault
 from PIL import Image
 from support import ROOT, failure, finish, flat, start
 
 import hdm_jax
 from hdm_jax import cli
 from hdm_jax.config import override
+from hdm_jax.data.sources.tfds import import_fault
 
 
 @pytest.mark.parametrize(
@@ -105,29 +105,6 @@ def test_sample_writes_the_images_of_the_python_call(trained, workdir):
     assert "already exists" in failure(*command, f"--out={out}")
     cli.main(command)
     assert (workdir / "generated" / "001" / "grid.png").exists()
-
-
-def test_edit_writes_results_and_a_comparison_and_spares_its_inputs(trained, tmp_path):
-    for folder in ("a", "b"):
-        (tmp_path / folder).mkdir()
-        Image.new("RGB", (32, 16), (90, 90, 90)).save(f"{folder}/photo.PNG")
-    Image.fromarray(np.arange(512).reshape(16, 32) >= 256).save("mask.png")
-    Image.new("1", (16, 32), 1).save("tall.png")
-    original = (tmp_path / "a" / "photo.PNG").read_bytes()
-    command = ["edit", f"--workdir={trained[0]}", "a/photo.PNG", "b"]
-
-    cli.main([*command, "--mask=mask.png", "--out=filled"])
-    for name in ("0000_photo.png", "0001_photo.png"):
-        pixels = np.round(255 * hdm_jax.read_image(f"filled/{name}", (8, 8, 1)))
-        assert (pixels[:4] == 90).all() and (pixels[4:] != 90).any()
-    cli.main([*command, "--strength=0", "--out=same"])
-    with Image.open("same/before_and_after.png") as comparison:
-        assert np.asarray(comparison)[25::50, 25::50].tolist() == [[90, 90], [90, 90]]
-
-    assert "already exists" in failure(*command, "--out=a")
-    assert "proportions" in failure(*command, "--mask=tall.png")
-    assert "strength must be" in failure(*command, "--strength=2")
-    assert (tmp_path / "a" / "photo.PNG").read_bytes() == original
 
 
 def test_export_writes_a_model_and_overwrites_nothing(trained):

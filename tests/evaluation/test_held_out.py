@@ -28,9 +28,12 @@ def test_a_source_may_move_but_not_change(run, tmp_path):
     np.save(moved := tmp_path / "moved.npy", IMAGES[:24])
     assert evaluate(params, moved, split="held_out", **QUICK) == scores
     np.save(grown := tmp_path / "grown.npy", IMAGES)
-    for reference, data in [(grown, {}), (source, {"subset_seed": 1}), (None, {"held_out": 12})]:
+    np.save(reversed_ := tmp_path / "reversed.npy", IMAGES[23::-1])
+    for changed in (grown, reversed_):
         with pytest.raises(InputError, match="may have trained on what is now held out"):
-            evaluate(params, reference, split="held_out", data=data, **QUICK)
+            evaluate(params, changed, split="held_out", **QUICK)
+    with pytest.raises(InputError, match="subset_seed: training chose what is held out"):
+        evaluate(params, source, split="held_out", data={"subset_seed": 1}, **QUICK)
 
 
 def test_the_likelihood_is_that_of_the_held_out_images(run, monkeypatch):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from ml_collections import FrozenConfigDict
 
-from hdm_jax.data.source import digest
+from hdm_jax.data import digest
 from hdm_jax.diffusion.editing import matched_strength
 from hdm_jax.evaluation import image_sets
 from hdm_jax.evaluation.features import FeatureNetwork

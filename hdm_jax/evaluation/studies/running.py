@@ -104,7 +104,7 @@ def run_study(
     scorer = Scorer(feature_network(features) if draws else None, Reference(real), num)
 
     with _exclusive(workdir):
-        runs.keep_runs_comparable(workdir, base, training_images.fingerprint)
+        runs.keep_runs_comparable(workdir, base, training_images)
         if draws:
             real_scores = scorer.real(
                 workdir, image_sets.stored_images(training_images, num, seed=1)

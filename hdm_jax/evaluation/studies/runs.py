@@ -8,11 +8,14 @@ import numpy as np
 from ml_collections import FrozenConfigDict
 
 from hdm_jax import checkpoints
+from hdm_jax.checkpoints.migrations import current_config
 from hdm_jax.config import changed_fields, flatten, resolve
+from hdm_jax.data import Dataset
 from hdm_jax.diffusion.bases import axis_boundaries
 from hdm_jax.errors import InputError, spell
 from hdm_jax.evaluation.studies.grids import Cell
 from hdm_jax.files import replacing
+from hdm_jax.model.spec import TrainingData
 from hdm_jax.training.starting import stored_description
 
 logger = logging.getLogger(__name__)
@@ -72,11 +75,11 @@ def run_folder(workdir: Path, config: FrozenConfigDict) -> Path:
 def stored_base(workdir: Path) -> FrozenConfigDict | None:
     """Reads the base config of the studies in `workdir`, if there are any."""
     path = workdir / BASE
-    return resolve(json.loads(path.read_bytes())) if path.exists() else None
+    return resolve(current_config(json.loads(path.read_bytes()))) if path.exists() else None
 
 
 def keep_runs_comparable(
-    workdir: Path, base: FrozenConfigDict, fingerprint: str | None = None
+    workdir: Path, base: FrozenConfigDict, dataset: Dataset | None = None
 ) -> None:
     """Stores the base config, unless earlier runs were trained differently or on other data."""
     runs = {
@@ -90,8 +93,9 @@ def keep_runs_comparable(
         if max(trained) > base.train.steps:
             changed.append(f"\n  train.steps: reached {max(trained)}, now {base.train.steps}")
         earlier = stored_description(min(runs))
-        if not changed and earlier and fingerprint not in (None, earlier.data_fingerprint):
-            changed.append("\n  data.source: it gives other images or labels than before")
+        if not changed and earlier and dataset:
+            known = TrainingData(earlier.data_fingerprint, earlier.image_count)
+            changed += [f"\n  data.source: {text}" for text in [known.difference(dataset)] if text]
         if changed:
             raise InputError(
                 f"{workdir} holds runs with other settings:{''.join(changed)}\n"
