@@ -163,7 +163,7 @@ class _Loop:
                 f"Until this run ends, step {start.finished_step:,} is the model that opens.",
             )
         keep, at_most = self.settings.keep_checkpoints, start.went_back_to
-        return checkpoints.Saver(self.workdir, description, keep, self.step, at_most, image_count)
+        return checkpoints.Saver(self.workdir, description, keep, self.step, at_most)
 
     def _record(self, saving: bool, validating: bool) -> None:
         """Validates, calls the callbacks, logs and saves. A callback's error loses no steps."""

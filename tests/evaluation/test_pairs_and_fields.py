@@ -15,7 +15,6 @@ import hdm_jax
 from hdm_jax import InputError, cli, evaluate
 from hdm_jax.evaluation import pairs
 from hdm_jax.evaluation.features import FeatureNetwork
-from hdm_jax.model.images import given_inputs
 from hdm_jax.training.setup import prepare
 
 RANDOM = np.random.default_rng(0)
@@ -35,12 +34,12 @@ class Zero(nn.Module):
 
 
 def untrained(data, given=None, **settings):
-    config = tiny_config()
+    config, channels = tiny_config(), len(data) if isinstance(data, xr.Dataset) else data.shape[3]
     config.model.conditional, config.heat.K = False, 0.0
-    config.data.update(channels=data.shape[3], standardise=data is not PHOTOS, flip=False)
+    config.data.update(channels=channels, standardise=data is not PHOTOS, flip=False)
     config.diffusion.update(preconditioning="wiener", kappa=1)
     config.sample.update(sampler="spectral", steps=None)
-    config.parts.update(data=data, given=given, network=Zero(data.shape[3]))
+    config.parts.update(data=data, given=given, network=Zero(channels))
     config.update(settings)
     spec, _ = prepare(config)
     return hdm_jax.Params(spec.init(jax.random.key(0)), spec)
@@ -154,15 +153,15 @@ def test_what_does_not_apply_to_fields_is_refused(field_model, options, message)
 
 
 def test_the_command_names_the_variables_and_saves_a_plot(field_model, monkeypatch, capsys):
-    channels = zip(("sst", "$^$"), np.moveaxis(FIELDS[:64], 3, 0), strict=True)
+    channels = zip(("sst", "a$^$"), np.moveaxis(FIELDS[:64], 3, 0), strict=True)
     data = xr.Dataset({name: (("time", "y", "x"), values) for name, values in channels})
     data.to_zarr("sea.zarr", zarr_format=2)
     monkeypatch.setattr(cli.evaluating, "given_model", lambda _: field_model)
-    model = "evaluate --model=m --reference=sea.zarr --variables=sst,$^$ --out=a.json"
+    model = "evaluate --model=m --reference=sea.zarr --variables=sst,a$^$ --out=a.json"
     cli.main([*model.split(), "--scale=2", "--members=4"])
     printed = capsys.readouterr().out
     assert "CRPS, sst, bicubic" in printed and "Saved: spectra_000.png" in printed
-    assert "Spread over error, $^$" in printed
+    assert "Spread over error, a$^$" in printed
     assert len(json.loads(Path("a.json").read_text())["scores"]) == 18
 
     cli.main(["evaluate", "--images=sea.zarr", "--reference=sea.zarr", "--standardise"])
@@ -174,20 +173,53 @@ def test_a_frechet_distance_is_not_watched_on_fields(field_model):
         hdm_jax.watch_frechet(1, PIXELS)(1, {}, field_model)
 
 
-def test_a_reference_or_a_given_field_in_other_units_or_mirrored_is_refused():
-    coordinates = {"time": range(16), "lat": range(8), "lon": range(8), "channel": [0, 1]}
-    sea = xr.DataArray(FIELDS[:16], coordinates, name="sst", attrs={"units": "K"})
-    coarse = sea.coarsen(lat=2, lon=2).mean()
-    model, downscaler = untrained(sea), untrained(sea, coarse)
-    assert given_inputs(downscaler.spec, coarse, None).shape == (16, 4, 4, 2)
-    for change, message in [
-        (lambda x: x.assign_attrs(units="degC"), "sst has the units degC in .*, and K in"),
-        (lambda x: x.sortby("lat", ascending=False), "lat runs the other way"),
-    ]:
-        for subject in (model, sea):
-            with pytest.raises(InputError, match=f"reference: {message}"):
-                evaluate(subject, change(sea), data={"standardise": True})
-        with pytest.raises(InputError, match=message):
-            evaluate(downscaler, sea, given=change(coarse))
-        with pytest.raises(InputError, match=message):
-            hdm_jax.sample(downscaler, jax.random.key(0), given=change(coarse))
+def sea(count=16):
+    coordinates = {"time": range(count), "lat": np.arange(8.0), "lon": np.arange(8.0)}
+    sides, (sst, ssh) = tuple(coordinates), np.moveaxis(FIELDS[:count], 3, 0)
+    variables = {"sst": (sides, sst, {"units": "K"}), "ssh": (sides, ssh, {"units": "m"})}
+    return xr.Dataset(variables, coordinates)
+
+
+def halved(fields):
+    return fields.coarsen(lat=2, lon=2).mean(keep_attrs=True)
+
+
+def stored_otherwise(fields):
+    celsius = (fields.sst - 273.15).assign_attrs(units="degC")
+    return fields.assign(sst=celsius)[["ssh", "sst"]].sortby("lat", ascending=False)
+
+
+@pytest.fixture(scope="module")
+def downscaler():
+    return untrained(sea(), halved(sea()))
+
+
+def test_the_same_fields_stored_otherwise_are_at_no_distance():
+    scores = by_name(evaluate(sea(), stored_otherwise(sea())))
+    assert len(scores) == 4 and max(scores.values()) < 1e-3
+
+
+def test_a_reference_and_its_given_fields_are_aligned_with_the_model(downscaler):
+    def scores(fields):
+        return by_name(evaluate(downscaler, fields, given=halved(fields), members=2))
+
+    assert scores(stored_otherwise(sea())) == pytest.approx(scores(sea()), rel=1e-2)
+
+
+def test_a_reference_on_another_grid_is_refused_and_never_resized(downscaler):
+    for other in (halved(sea()), sea().assign_coords(lon=sea().lon + 40)):
+        with pytest.raises(InputError, match="grid of the reference"):
+            evaluate(sea(), other)
+        with pytest.raises(InputError, match="grid of the reference"):
+            evaluate(downscaler, other, given=halved(other))
+
+
+def test_sample_gives_a_downscaled_field_its_inputs_place_and_dates(downscaler, monkeypatch):
+    fine = sea(2).assign_coords(time=[70, 71])
+    halved(fine).to_netcdf("coarse.nc")
+    monkeypatch.setattr(cli.drawing, "given_model", lambda _: downscaler)
+    cli.main(["sample", "--given=coarse.nc", "--num=3", "--out=out"])
+    drawn = xr.load_dataset("out/samples.nc")
+    assert dict(drawn.sst.sizes) == {"time": 2, "member": 3, "lat": 8, "lon": 8}
+    for name in ("time", "lat", "lon"):
+        np.testing.assert_allclose(drawn[name], fine[name])
