@@ -10,8 +10,11 @@ from jax.tree_util import Partial
 
 from hdm_jax.data.codec import Codec
 from hdm_jax.diffusion.arrays import is_traced
-from hdm_jax.errors import InputError
+from hdm_jax.errors import InputError, spell
 from hdm_jax.model.drawing import as_argument, traced_result
+from hdm_jax.model.params import ModelSpec
+
+PROBES = 32
 
 # A batch of images → a batch of measurements, real or complex, of any shape.
 Operator = Callable[[jax.Array], jax.Array]
@@ -47,6 +50,33 @@ def in_model_units(
     centred = measured - operator(jnp.broadcast_to(units.offset, (1, *shape)))
     B = Partial(_measure, as_argument(operator), np.asarray(units.scale), gain)
     return B, _as_real(centred.astype(response.dtype) / gain), noise / gain
+
+
+def as_columns(
+    operator: Operator, measured: Any, noise: Any, spec: ModelSpec
+) -> tuple[Partial, jax.Array, jax.Array, jax.Array]:
+    """Returns B, m, τ and B's response to white noise, as real columns in the data's units."""
+    if np.ndim(noise) and np.shape(noise) != measured.shape[1:][-1:]:
+        raise InputError(f"The operator's results have no channels, so give one {spell('noise')}.")
+
+    def response(key: jax.Array) -> jax.Array:
+        return operator(spec.units.scale * jax.random.normal(key, (1, *spec.image_shape)))
+
+    responses = jax.lax.map(response, jax.random.split(jax.random.key(0), PROBES))
+    gain = jnp.sqrt((abs(responses) ** 2).mean(axis=0))
+    # The two parts of a complex value have the same noise and the same gain.
+    both = 1 + 1j if jnp.iscomplexobj(responses) else 1
+    noise, gain = (_column(both * a)[0] for a in jnp.broadcast_arrays(jnp.asarray(noise), gain))
+    B = Partial(_measure_column, as_argument(operator))
+    return B, _column(jnp.where(jnp.isnan(measured), both * np.nan, measured)), noise, gain
+
+
+def _measure_column(operator: Operator, fields: jax.Array) -> jax.Array:
+    return _column(operator(fields))
+
+
+def _column(values: jax.Array) -> jax.Array:
+    return _as_real(values).reshape(len(values), -1, 1, 1)
 
 
 def _measure(operator: Operator, scale: jax.Array, gain: jax.Array, u: jax.Array) -> jax.Array:
