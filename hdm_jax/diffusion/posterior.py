@@ -34,7 +34,9 @@ RESTART = 1.0
 FIRST_NUGGET, NUGGET = 0.1, 0.01
 MAX_ITERATIONS, TOLERANCE = 100, 1e-3
 # A nonlinear transform is replaced by its secant over u ± SECANT, in a few Gauss–Newton steps.
-SECANT, NEWTON_STEPS, LONGEST_STEP, LEAST_SLOPE = 0.25, 4, 0.5, 0.01
+SECANT, NEWTON_STEPS = 0.25, 4
+# The longest step in u, the least slope as a share of the usual, and a u beyond every bound.
+LONGEST, LEAST_SLOPE, FAR = 0.5, 0.01, 20.0
 
 # A function of a batch of fields, such as B, or the product with a covariance C.
 Map = Callable[[jax.Array], jax.Array]
@@ -121,7 +123,11 @@ def kalman_update(u: jax.Array, measurement: Measurement, C: Map, nugget: Any) -
             return seen + ((weight * noise) ** 2 + nugget**2) * w
 
         error = weight * jnp.where(known, m - B(x), 0)
-        error = error.clip(-LONGEST_STEP, LONGEST_STEP) if encode else error
+        if encode:
+            # Newton's steps would only come ever closer to a bound, and leave a dry block damp.
+            ends = jnp.stack([B(decode(jnp.full_like(u, far))) for far in (-FAR, FAR)])
+            is_on_bound = jnp.isclose(m, ends, atol=0).any(axis=0)
+            error = (error + is_on_bound * SECANT * jnp.sign(error)).clip(-LONGEST, LONGEST)
         w, _ = jax.scipy.sparse.linalg.cg(system, error, tol=TOLERANCE, maxiter=MAX_ITERATIONS)
         change = C(*transpose(w))
         if encode:

@@ -12,7 +12,7 @@ from hdm_jax.data.codec import Codec
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.errors import InputError, spell
 from hdm_jax.model.drawing import as_argument, traced_result
-from hdm_jax.model.params import ModelSpec
+from hdm_jax.model.spec import ModelSpec
 
 PROBES = 32
 

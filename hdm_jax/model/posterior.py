@@ -20,7 +20,8 @@ from hdm_jax.model.drawing import FromNoise, Inputs, Scene, draw
 from hdm_jax.model.images import given_for
 from hdm_jax.model.measurements import Operator, as_columns
 from hdm_jax.model.options import Options
-from hdm_jax.model.params import ModelSpec, Params
+from hdm_jax.model.params import Params
+from hdm_jax.model.spec import ModelSpec
 
 # Of the draw from the prior, and again of the short run.
 STEPS = 10
@@ -34,7 +35,9 @@ def fill_fields(params: Params, key: jax.Array, options: Options, fields: Any) -
     hidden = xp.isnan(fields)
     # Single cells commute with any transform, so they are met in the model's units.
     inputs = Inputs(xp.where(hidden, np.float32("nan"), params.spec.units.to_model(fields)), hidden)
-    filled = _posterior(params, key, options, inputs, fields.shape[1:3], Partial(jnp.asarray), None)
+    filled = draw_fields(
+        params, key, options, inputs, fields.shape[1:3], Partial(jnp.asarray), None
+    )
     return jnp.where(hidden, filled, fields)
 
 
@@ -59,7 +62,7 @@ def restore_fields(
         size = spec.image_shape[:2]
         B, measured, noise, least_gain = as_columns(damage, measured, noise, spec)
     extra = np.asarray(noise, np.float32), least_gain
-    return _posterior(params, key, options, Inputs(measured), size, B, spec.units, *extra)
+    return draw_fields(params, key, options, Inputs(measured), size, B, spec.units, *extra)
 
 
 @functools.cache
@@ -82,7 +85,7 @@ def _fine_size(spec: ModelSpec, coarse: tuple[int, int], scale: int) -> tuple[in
     return scale * coarse[0], scale * coarse[1]
 
 
-def _posterior(
+def draw_fields(
     params: Params,
     key: jax.Array,
     options: Options,
@@ -93,11 +96,16 @@ def _posterior(
     noise: Any = 0.0,
     least_gain: Any = 0.0,
 ) -> jax.Array:
-    """Draws fields of `size`. `B` measures them in the `units` of a codec, or else the model's."""
+    """Draws a field of `size` for each measurement in `inputs.images`.
+
+    `B` measures fields in the `units` of a codec, or with None in the model's.
+    """
     spec, process, count = params.spec, params.process, len(inputs.images)
     options = Options(emphasis=1, steps=min(STEPS, process.num_steps)) | options
     inputs = inputs._replace(given=given_for(spec, options.get("given"), count, size))
-    task = _Posterior(restart_step(process, spec.spectrum or flat_spectrum(spec.image_shape)), units)
+    task = _Posterior(
+        restart_step(process, spec.spectrum or flat_spectrum(spec.image_shape)), units
+    )
     extra = B, noise, least_gain, _prior_samples(params, size)
     batches = draw(task, params, key, options, inputs, count, size=size, extra=extra)
     return joined(map(spec.units.from_model, batches))

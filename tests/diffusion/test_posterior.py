@@ -28,7 +28,7 @@ NEAR = np.exp(-np.hypot(ROWS[:, None] - ROWS, COLUMNS[:, None] - COLUMNS) / 4)
 COVARIANCE = NEAR * (0.05 + 0.4 * np.outer(LAND, LAND))
 POINTS = np.eye(CELLS)[[1, 16, 26, 35]]
 AROUND_A_GAP = np.eye(CELLS)[(abs(ROWS - 2.5) > 2) | (abs(COLUMNS - 2.5) > 2)]
-BLOCKS = np.array([(ROWS // 2 * 3 + COLUMNS // 2 == block) / 4 for block in range(9)])
+BLOCKS = np.array([(block == ROWS // 2 * 3 + COLUMNS // 2) / 4 for block in range(9)])
 
 
 def fields(count, seed):
