@@ -1,9 +1,9 @@
 """Models of fields that are their spectrum alone, so that they need no training."""
 
+import flax.linen as nn
 import jax
 import numpy as np
 import xarray as xr
-from support import Pixelwise
 
 from hdm_jax import Params, load_config
 from hdm_jax.config import resolve
@@ -14,6 +14,16 @@ from hdm_jax.model.building import build_spec
 from hdm_jax.networks import as_network
 
 LATITUDES, LONGITUDES = 56.0 - np.arange(5), np.arange(-4.0, 3.0)
+
+
+class Silent(nn.Module):
+    """A network that adds nothing to the Wiener filter."""
+
+    channels: int
+
+    @nn.compact
+    def __call__(self, x, n, labels=None, train=False):
+        return nn.Dense(self.channels, kernel_init=nn.initializers.zeros)(x)
 
 
 def smooth_noise(count, seed=0, shape=(5, 7)):
@@ -53,6 +63,6 @@ def linear_model(source, **opening):
     config.data.update(image_size=u.shape[1:3], channels=u.shape[3], standardise=True, flip=False)
     config.heat.steps, config.model.patch = 0.0, 1
     spectrum = measure_spectrum(u, given=given, floor=1e-6)
-    network = as_network(Pixelwise(starts_at_zero=True))
+    network = as_network(Silent(u.shape[3]))
     spec = build_spec(resolve(config), spectrum=spectrum, units=units, network=network, **parts)
     return Params(spec.init(jax.random.key(0)), spec)

@@ -41,7 +41,7 @@ def score_forecasts(
 ) -> list[Score]:
     """Scores forecasts from `num` starts in `held_out`.
 
-    Climatology is an ensemble of the `training` fields, which are by default the rest of the source.
+    Climatology is an ensemble of the `training` fields, by default the rest of the source.
     """
     check_integer("num", num, 1)
     check_integer("members", members, 2, MAX_MEMBERS)
@@ -88,7 +88,7 @@ def _ensembles(
         case.drawn(params, key, members, **options),
         case.drawn(params, key, members, **linear),
         itertools.repeat(case.before[None, ..., -training.shape[2] :]),
-        itertools.repeat(np.stack([training.decoded(index)["image"] for index in picks])),
+        itertools.repeat(np.stack([training.decoded(index).image for index in picks])),
     )
 
 

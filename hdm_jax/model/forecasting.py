@@ -37,7 +37,7 @@ def forecast(
 ) -> xr.Dataset:
     """Draws an ensemble of the states that follow the last times of `start`.
 
-    A member depends on `key` and its number alone, so a longer or larger forecast extends a smaller.
+    A member depends only on `key` and its number, so a longer or larger forecast extends a smaller.
 
     Args:
       params: A model that was trained with `data.history`, as by the config `forecast`.
@@ -121,7 +121,7 @@ class Hindcast(NamedTuple):
         return self._given(self.records[0])[0]
 
     def truth(self) -> Iterator[np.ndarray]:
-        return (self.dataset.decoded(index)["image"] for index in self.records)
+        return (self.dataset.decoded(index).image for index in self.records)
 
     def drawn(self, params: Params, key: jax.Array, members: int, **options: Any) -> Iterator[Any]:
         key = jax.random.fold_in(typed_key(key), self.records[0])
@@ -130,11 +130,11 @@ class Hindcast(NamedTuple):
 
     def _given(self, index: int) -> list[np.ndarray]:
         channels = self.states * self.dataset.shape[2]
-        return np.split(self.dataset.decoded(index)["given"], [channels], axis=-1)
+        return np.split(self.dataset.decoded(index).given, [channels], axis=-1)
 
 
 def hindcasts(dataset: Dataset, count: int, leads: int) -> list[Hindcast]:
-    """Spreads up to `count` stretches over the data, of `leads` steps or half of the longest run."""
+    """Spreads up to `count` stretches over the data, of `leads` steps or half the longest run."""
     windows = [tuple(window) for window in dataset.column("window")]
     by_start = {window[:-1]: index for index, window in enumerate(windows)}
 
@@ -156,7 +156,7 @@ def calibrated_temperature(params: Params, held_out: Dataset) -> float:
     A model is too sure of itself on days unlike those that it learned from, so `held_out` should
     come after them.
     """
-    values = held_out.decoded(0)["image"].size
+    values = held_out.decoded(0).image.size
     count = min(max(CALIBRATION_VALUES // values, 1), CALIBRATION_STARTS)
     cases, temperature = hindcasts(held_out, count, CALIBRATION_LEADS), 1.0
     for _ in range(CALIBRATION_ROUNDS):

@@ -101,9 +101,8 @@ class _Table:
         if is_wrong.any():
             row, naming = is_wrong.argmax(), self.find(*NAMING)
             name = "" if naming is None else f" {self.rows.iloc[row, naming]!s:.80}"
-            raise InputError(
-                f"The station{name} in {self.row_word} {self.rows.index[row]} of {self.origin} {fault}"
-            )
+            where = f"{self.row_word} {self.rows.index[row]} of {self.origin}"
+            raise InputError(f"The station{name} in {where} {fault}")
 
     def lacks(self, wanted: str) -> InputError:
         return InputError(
@@ -167,8 +166,8 @@ def _values(table: _Table, units: Fields, template: Template) -> np.ndarray:
         table.refuse(
             is_far,
             f"has {name} = {numbers[is_far.argmax()]:g}, far from the training data's mean of "
-            f"{units.offset[channel]:.4g} {stated[variable] or ''}. Name other units in the header, "
-            f"as in '{name} (degC)', and leave a missing value empty.",
+            f"{units.offset[channel]:.4g} {stated[variable] or ''}. Name other units in the "
+            f"header, as in '{name} (degC)', and leave a missing value empty.",
         )
         values[:, channel] = numbers
     if np.isnan(values).all():
