@@ -121,7 +121,8 @@ def evaluate_command(args: argparse.Namespace) -> None:
     data = {name: flags[name] for name in _DATA_FLAGS if flags[name] is not None}
     is_fields = are_fields(subject, args.reference, (), data)
     if is_fields and not args.save_plot:
-        files["save_plot"] = paths.output_file(args, "save_plot", "spectra_{:03d}.png")
+        shows = "skill" if not args.images and subject.config.data.history else "spectra"
+        files["save_plot"] = paths.output_file(args, "save_plot", f"{shows}_{{:03d}}.png")
 
     with known_as(_FLAG_OF):
         scores = evaluate(

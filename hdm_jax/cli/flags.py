@@ -13,6 +13,7 @@ from hdm_jax.cli import (
     editing,
     evaluating,
     exporting,
+    forecasting,
     heating,
     inspecting,
     studying,
@@ -59,6 +60,16 @@ COMMANDS = {
             "--model=enlarge2 photo.jpg",
             "--model=cifar10 --mask=scratch.png photo.jpg",
         ],
+    ),
+    "forecast": Command(
+        forecasting.forecast_command,
+        forecasting.add_forecast_flags,
+        ["--model=runs/forecast --steps=24 --members=8 latest.nc"],
+    ),
+    "assimilate": Command(
+        forecasting.assimilate_command,
+        forecasting.add_assimilate_flags,
+        ["--model=runs/fields --noise=0.5 stations.csv"],
     ),
     "evaluate": Command(
         evaluating.evaluate_command,

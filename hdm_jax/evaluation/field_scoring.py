@@ -3,16 +3,20 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
 from hdm_jax.data import Dataset
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.evaluation.field_scores import channel_names, distribution_scores, ensemble_scores
+from hdm_jax.evaluation.forecasts import score_forecasts
 from hdm_jax.evaluation.image_sets import ImageSet, on_disk, stored_images
 from hdm_jax.evaluation.pairs import Pairs
 from hdm_jax.evaluation.request import Aligned, Request
 from hdm_jax.evaluation.scores import Score
+from hdm_jax.model.options import Options
 from hdm_jax.model.params import Params
 
 METRICS = ("spectrum", "histogram", "crps")
@@ -70,6 +74,32 @@ def score_pairs(pairs: Pairs, members: int | None, request: Request) -> list[Sco
     for name, ensemble in ensembles.items() if "crps" in metrics else ():
         scores += ensemble_scores(ensemble, truth, channels, name)
     return sorted(scores, key=lambda score: score.metric.partition(",")[0])
+
+
+def score_forecaster(
+    params: Params,
+    key: jax.Array,
+    num: int | None,
+    members: int | None,
+    options: Options,
+    request: Request,
+) -> list[Score]:
+    """Scores forecasts by lead time."""
+    if set(request.metrics) - {"crps"}:
+        raise InputError(f"A forecaster is scored by crps alone. Leave out {spell('metrics')}.")
+    spec = params.spec
+    real = request.unseen_by(spec).real_fields(spec, spec.image_shape, spec.units.metadata)
+    field, _, given = real.dataset.record(0)
+    if real.image(field) is not field or real.given(given) is not given:
+        raise InputError(
+            f"To score forecasts, store {spell('reference')} with the units of the training data, "
+            "and with its variables and cells in the same order."
+        )
+    counts: Any = {name: n for name, n in {"num": num, "members": members}.items() if n is not None}
+    plot, progress = request.save_plot, request.progress
+    return score_forecasts(
+        params, real.dataset, key, plot=plot, progress=progress, **counts, **options
+    )
 
 
 def _checked(metrics: list[str], has_truth: bool) -> list[str]:

@@ -74,7 +74,7 @@ def evaluate(
         that apply.
       key: The random key for a model's samples. The default is `jax.random.key(0)`.
       num: Images to score, up to 2,000,000. The default is all of a set, 50,000 samples, 1,000
-        fields, or 100 to compare with their true images.
+        fields, 100 to compare with their true images, or 16 starts of a forecast.
       reference_num: The most reference images to use, chosen at random.
       split: Of the reference: "train", "held_out", or the source's own, such as "test". The
         default is "train", or "held_out" where a model's results meet their true images.
@@ -161,6 +161,10 @@ def evaluate(
         return picture_scoring.score_samples(subject, key, images, options, request)
     decided = {**options, "noise": noise}
     refuse_options(decided, ("labels", "noise"), "the reference decides what is drawn")
+    if subject.config.data.history:
+        unused = {**options, "scale": scale}
+        refuse_options(unused, ("scale", "size"), "forecasts are scored on the model's own grid")
+        return field_scoring.score_forecaster(subject, key, num, members, options, request)
     pairs = open_pairs(subject, key, num, scale, options, request)
     if is_fields:
         return field_scoring.score_pairs(pairs, members, request)
