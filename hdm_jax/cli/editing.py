@@ -13,6 +13,7 @@ import numpy as np
 from hdm_jax import devices
 from hdm_jax.cli import drawing, paths
 from hdm_jax.data.codec import Original
+from hdm_jax.data.fields import holds_fields
 from hdm_jax.data.pictures import Photo, Pictures, grey_like_files
 from hdm_jax.errors import InputError, check_integer, printable
 from hdm_jax.model.editing import RESAMPLES, STRENGTH, inpaint, reconstruct
@@ -93,7 +94,7 @@ def _check_flags(args: argparse.Namespace) -> None:
 def _check_model(args: argparse.Namespace, params: Params) -> None:
     """Refuses other edits with a model that was trained to undo one damage, as an enlarger is."""
     spec = params.spec
-    if not _restores_as_trained(args, params):
+    if not (spec.given_shape and _restores_as_trained(args, params)):
         return
     colours = spec.given_shape[2] < spec.image_shape[2]
     for flag in _flags_among(
@@ -113,13 +114,18 @@ def _restores_as_trained(args: argparse.Namespace, params: Params) -> bool:
 def _opened(args: argparse.Namespace, params: Params, file: Path) -> Original:
     spec = params.spec
     units, channels, factor = spec.units, spec.image_shape[2], args.scale or 1
-    if _restores_as_trained(args, params):
+    if spec.given_shape and _restores_as_trained(args, params):
         units, channels = spec.given_units, spec.given_shape[2]
         factor = max(factor, given_factor(spec) or 1)
     sides: Any = None, None
     if not keeps_own_size(args.size):
         sides = [math.ceil(side / factor) for side in checked_size(args.size)]
-    original = units.open(file, (sides[0], sides[1], channels))
+    try:
+        original = units.open(file, (sides[0], sides[1], channels))
+    except InputError:
+        if isinstance(units, Pictures) and holds_fields(file):
+            raise InputError(f"{file} holds fields. Give a --model of such fields.") from None
+        raise
     if isinstance(original, Photo):
         height, width = original.values.shape[1:3]
         original.check((factor * height, factor * width, spec.image_shape[2]), bool(args.mask))

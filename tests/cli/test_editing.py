@@ -102,6 +102,8 @@ def test_a_bad_file_or_mask_is_refused_before_any_is_edited(use_model):
     assert "colour.png is in colour" in failure("edit", "grey.png", "colour.png", "--out=out")
     assert not list(Path().glob("out/*.png"))
     assert "proportions" in failure("edit", "grey.png", "--mask=tall.png", "--out=out")
+    Path("sea.nc").write_bytes(b"CDF\1")
+    assert "sea.nc holds fields" in failure("edit", "sea.nc", "--out=out")
     assert "--strength must be" in failure("edit", "grey.png", "--strength=2", "--out=out")
 
 

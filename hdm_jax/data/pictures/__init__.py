@@ -37,7 +37,6 @@ from hdm_jax.data.pictures.shapes import (
     check_shape,
     check_wanted,
 )
-from hdm_jax.data.pictures.tiff import Page
 
 __all__ = [
     "AXES",
@@ -47,7 +46,6 @@ __all__ = [
     "AmbiguousRangeError",
     "BadImageError",
     "Decoding",
-    "Page",
     "Photo",
     "Pictures",
     "Shape",

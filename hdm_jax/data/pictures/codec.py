@@ -106,7 +106,7 @@ class Pictures:
             except AmbiguousRangeError as error:  # The caller has no setting for it.
                 raise InputError(
                     f"{error.found}, so black and white are ambiguous. Save it with all the bits "
-                    "of its type, or in Python pass read_image(path, shape, value_range=(0, high))."
+                    "of its type, or in Python pass the values of Photo(path, value_range=...)."
                 ) from None
             return [as_floats(decode(image, shape, decoding)) for image in images]
 

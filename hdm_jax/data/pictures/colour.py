@@ -124,13 +124,9 @@ def pixels_as_inks(pixels: np.ndarray, profile: bytes | None) -> np.ndarray:
 def _managed(picture: Image.Image, inks_profile: Any, mode: str) -> Any:
     """Converts from or to CMYK with the one intent under which the two directions agree."""
     inks, srgb = ImageCms.ImageCmsProfile(io.BytesIO(inks_profile)), ImageCms.createProfile("sRGB")
-    return ImageCms.profileToProfile(
-        picture,
-        *((inks, srgb) if mode == "RGB" else (srgb, inks)),
-        ImageCms.Intent.RELATIVE_COLORIMETRIC,
-        mode,
-        flags=ImageCms.Flags.BLACKPOINTCOMPENSATION,
-    )
+    source, target = (inks, srgb) if mode == "RGB" else (srgb, inks)
+    intent, flags = ImageCms.Intent.RELATIVE_COLORIMETRIC, ImageCms.Flags.BLACKPOINTCOMPENSATION
+    return ImageCms.profileToProfile(picture, source, target, intent, mode, flags=flags)
 
 
 def channel_misfit(own: int, wanted: int) -> BadImageError:

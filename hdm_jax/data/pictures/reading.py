@@ -1,7 +1,6 @@
 """Reads the single image files that a user names."""
 
 import contextlib
-import functools
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -109,7 +108,7 @@ def stored_images(file: Path) -> Sequence[Stored]:
 
 
 def _pages(file: Path) -> Sequence[Stored]:
-    return tiff_pages(str(file), functools.partial(file.open, "rb"))
+    return tiff_pages(str(file), lambda: file.open("rb"))
 
 
 def _check_total(pixels: int) -> None:

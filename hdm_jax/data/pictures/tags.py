@@ -92,7 +92,7 @@ def _beside_exif(info: Mapping[Any, Any]) -> Tags:
 
 def _writable(tags: Tags, directory: int | None = None) -> Tags:
     """Leaves out any tag that is too damaged to be written again."""
-    kept = {}
+    kept: Tags = {}
     for tag, value in tags.items():
         # Pillow reads text as Latin-1, and would write a question mark for a sign such as ©.
         is_text = isinstance(value, str) and not value.isascii()

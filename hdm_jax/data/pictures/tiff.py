@@ -129,7 +129,7 @@ class TiffImage:
         if header.imagedepth > 1:
             raise BadImageError("it is a volume in one page; save its slices as pages")
         if kind > PALETTE or header.bitspersample < 8 or (kind == PALETTE and self.has_alpha):
-            picture = Image.open(self.stream, formats=["TIFF"])
+            picture: Image.Image = Image.open(self.stream, formats=["TIFF"])
             picture.seek(self.number)
             return picture
         values = self._values(header)
