@@ -174,7 +174,10 @@ class Fields(HashedByValue):
         repeats: int = 1,
     ) -> Path:
         if not given:
-            write_fields(folder / "samples.nc", (image[None] for image in images), self.metadata)
+            metadata = self.metadata
+            if metadata and metadata.get("cropped"):  # Even at the grid's size, they lie nowhere.
+                metadata = metadata | {"dimensions": None, "coordinates": None}
+            write_fields(folder / "samples.nc", (image[None] for image in images), metadata)
         rest = iter(images)
         for number, original in enumerate(given):
             own = itertools.islice(rest, repeats * len(original.values))
