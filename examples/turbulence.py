@@ -17,11 +17,12 @@ SIDE, METRES, SECONDS = 32, 10_000.0, 4000.0  # A box 63 km wide, and the unit o
 VISCOSITY, DRAG, FORCING, TIME_STEP = 0.006, 0.1, 1.0, 0.02
 
 
-def simulate(count: int, seed: int = 0, runs: int = 30) -> np.ndarray:
+def simulate(count: int, seed: int = 0, runs: int = 30, every: int = 100) -> np.ndarray:
     """Returns `(count, 32, 32, 2)` periodic fields: vorticity in 1/s, and temperature in kelvin.
 
     Random stirring at wavenumbers 2 to 4 drives the flow, and a weaker random heating at the
-    largest scales makes the temperature. Both are carried by the flow, and diffuse.
+    largest scales makes the temperature. Both are carried by the flow, and diffuse. The `runs`
+    take turns, each with a field after `every` steps of the solver.
     """
     random = np.random.default_rng(seed)
     ky, kx = np.fft.fftfreq(SIDE, 1 / SIDE)[:, None], np.fft.rfftfreq(SIDE, 1 / SIDE)
@@ -36,11 +37,11 @@ def simulate(count: int, seed: int = 0, runs: int = 30) -> np.ndarray:
         return -np.fft.rfft2(u * across + v * down)
 
     modes, fields = np.zeros((2, runs, *k.shape), complex), []
-    for step in range(1, 601 + 100 * -(-count // runs)):
+    for step in range(1, 601 + every * -(-count // runs)):
         modes = decay * (modes + TIME_STEP * advection(modes + TIME_STEP / 2 * advection(modes)))
         kicks = np.fft.rfft2(random.normal(0, 5 * TIME_STEP**0.5, (2, runs, SIDE, SIDE)))
         modes += forced * kicks
-        if step > 600 and step % 100 == 0:
+        if step > 600 and (step - 600) % every == 0:
             fields.append(np.moveaxis(np.fft.irfft2(modes), 0, -1))
     return (np.concatenate(fields)[:count] * (1 / SECONDS, 2) + (0, 290)).astype(np.float32)
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import re
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ DROPPED_ATTRIBUTES = {
     *("actual_range", "valid_range", "valid_min", "valid_max", "missing_value", "grid_mapping"),
     *("bounds", "coordinates", "cell_measures", "ancillary_variables", "formula_terms"),
 }
+NETCDF_NAME = re.compile(r"(?=[\w\x80-\U0010ffff])[^/\0-\x1f\x7f\ud800-\udfff]+(?<! )")
+MAX_NAME_BYTES = 255
 DEFAULT_FILL = 9.9e36  # NetCDF leaves 9.97e36 in cells that were never written.
 
 
@@ -159,8 +162,21 @@ def attributes(stated: Mapping[Any, Any]) -> dict[str, Any]:
     return {
         str(key): _plain(value)
         for key, value in stated.items()
-        if str(key)[:1].isalpha() and "/" not in str(key) and key not in DROPPED_ATTRIBUTES
+        if _is_storable(str(key)) and str(key)[0] != "_" and key not in DROPPED_ATTRIBUTES
     }
+
+
+def check_names(names: Iterable[Any]) -> None:
+    for name in map(str, names):
+        if not _is_storable(name):
+            raise InputError(
+                f"NetCDF cannot store the name {name!r:.80}. Rename it, with a letter first, no / "
+                f"in it, no space last, and at most {MAX_NAME_BYTES} bytes."
+            )
+
+
+def _is_storable(name: str) -> bool:
+    return bool(NETCDF_NAME.fullmatch(name)) and len(name.encode()) <= MAX_NAME_BYTES
 
 
 def _plain(value: Any) -> Any:

@@ -104,13 +104,18 @@ class Fields(HashedByValue):
         """Refuses values that state no units, if they are plainly in others."""
         if is_traced(fields) or fields.shape[3:] != self.offset.shape:
             return fields
-        means = np.ma.masked_invalid(fields).mean(axis=(0, 1, 2)).filled(np.nan)
-        for channel in np.flatnonzero(abs(means - self.offset) > FAR * DEVIATION * self.scale):
-            name = channel_names(self.metadata, len(means), with_units=True)[channel]
+        values = np.ma.masked_invalid(fields)
+        # Zeros may only stand in for cells that a mask hides.
+        every, nonzero = (
+            each.mean(axis=(0, 1, 2)) for each in (values, np.ma.masked_equal(values, 0))
+        )
+        distance = np.ma.minimum(abs(every - self.offset), abs(nonzero - self.offset)).filled(0)
+        for channel in np.flatnonzero(distance > FAR * DEVIATION * self.scale):
+            name = channel_names(self.metadata, len(every), with_units=True)[channel]
             raise InputError(
-                f"In these fields {name} has the mean {means[channel]:.4g}, far from the training "
-                f"data's {self.offset[channel]:.4g}. Convert their units and check the order of "
-                "their channels, or give xarray that states its units."
+                f"In these fields {name} has the mean {every[channel]:.4g}, far from the training "
+                f"data's {self.offset[channel]:.4g}. Convert their units, check the order of their "
+                "channels, and mark unknown cells as NaN."
             )
         return fields
 

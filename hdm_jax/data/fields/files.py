@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import os
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -19,9 +18,6 @@ from hdm_jax.data.fields.series import Series, default_variables, listed, open_s
 from hdm_jax.data.fields.template import Metadata, Template
 from hdm_jax.errors import InputError, known_as
 from hdm_jax.files import local_path, replacing_path
-
-NETCDF_NAME = re.compile(r"[\w\x80-\U0010ffff][^/\0-\x1f\x7f]*(?<! )")
-MAX_NAME_BYTES = 255
 
 
 def read_fields(
@@ -46,20 +42,16 @@ def read_fields(
     with known_as({"data.source": "source", "data.variables": "variables"}):
         if opens_as_fields(source):
             return read_all(*open_aligned(source, like, listed(variables)))
-        from hdm_jax.data import open_dataset, survey  # They open fields through this package.
+        from hdm_jax.data import open_source  # It opens fields through this package.
 
-        options: dict[str, Any] = {
-            "variables": variables,
-            "standardise": True,
-            "labels_from": "none",
-        }
-        found = survey(source, **options)
-        if not found.has_one_size:
+        opened = open_source(source, variables=variables, standardise=True, labels_from="none")
+        if not (found := opened.survey()).has_one_size:
             raise InputError("The fields of source differ in size. Read each size by itself.")
-        dataset = open_dataset(source, (*found.size, found.channels), **options)
-        if dataset.inspect(thoroughly=True) or dataset.bad_images:
+        dataset = opened.dataset((*found.size, found.channels))
+        fields = np.stack([field for field, _ in dataset])
+        if dataset.bad_images:
             raise InputError(f"{dataset.bad_images[0]}. Remove or replace it.")
-        return np.stack([field for field, _ in dataset])
+        return fields
 
 
 def open_aligned(
@@ -70,7 +62,7 @@ def open_aligned(
     A model that learned a place on the earth, or one that `has_gaps` of its own, takes no other.
     """
     files = open_files(source)
-    if not (like and "dimensions" in like):
+    if not like:
         series = open_series(files, names or default_variables(files))
         return series, align(series.template, series.template, "", "")
     wanted = Template.from_metadata(like)
@@ -79,13 +71,14 @@ def open_aligned(
         files = open_files(source.rename(own[0]))  # Arithmetic loses or keeps a name by chance.
     with known_as({} if names else {"data.variables": "The model's variables"}):
         series = open_series(files, names or own, wanted)
-    found = series.template
-    if not set(own) <= set(names or own) and len(names) == len(own):  # The caller paired them.
-        renamed = [{**ours, "name": name} for ours, name in zip(found.variables, own, strict=True)]
-        found = Template(renamed, found.grid)
+    if names:  # The caller chose them, so those that the model lacks go by their place.
+        by_name = dict(zip(own, wanted.variables, strict=True))
+        others = iter(variable for name, variable in by_name.items() if name not in names)
+        chosen = [{**(by_name.get(name) or next(others, {})), "name": name} for name in names]
+        wanted = Template(chosen, wanted.grid)
     is_bound = has_gaps or (wanted.grid.is_on_earth and not like.get("cropped"))
-    cells = "coarser" if is_bound and found.grid.coords.variables else "any"
-    return series, align(found, wanted, str(files[0]), "the training data", cells)
+    cells = "coarser" if is_bound and series.template.grid.is_placed else "any"
+    return series, align(series.template, wanted, str(files[0]), "the training data", cells)
 
 
 def read_all(series: Series, alignment: Alignment) -> np.ndarray:
@@ -130,7 +123,7 @@ def write_netcdf(path: str | os.PathLike[str], datasets: Iterable[xr.Dataset], a
 
     rest = iter(datasets)
     first = next(rest).copy()
-    check_names([*first.variables, *first.dims])
+    cf.check_names([*first.variables, *first.dims])
     for variable in first.coords.variables.values():
         variable.encoding = {"_FillValue": None}
         if variable.dtype.kind == "m" or cf.is_dated(variable):  # Later times must fit too.
@@ -154,12 +147,3 @@ def write_netcdf(path: str | os.PathLike[str], datasets: Iterable[xr.Dataset], a
         finally:
             with NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
                 file.close()
-
-
-def check_names(names: Iterable[Any]) -> None:
-    for name in map(str, names):
-        if not NETCDF_NAME.fullmatch(name) or len(name.encode(errors="replace")) > MAX_NAME_BYTES:
-            raise InputError(
-                f"NetCDF cannot store the name {name!r:.80}. Rename it, with a letter first, no / "
-                f"in it, no space last, and at most {MAX_NAME_BYTES} bytes."
-            )

@@ -96,6 +96,10 @@ class Grid:
         return next((each for each in self.coords.coords.values() if not each.ndim), None)
 
     @property
+    def is_placed(self) -> bool:
+        return bool(self.coords.variables)
+
+    @property
     def is_on_earth(self) -> bool:
         names = (str(each.attrs.get("standard_name")) for each in self.coords.variables.values())
         is_projected = any(name.startswith(("projection_", "grid_l")) for name in names)

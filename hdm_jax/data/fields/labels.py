@@ -55,7 +55,7 @@ def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool]) -> p
     _, firsts = np.unique(numbers, return_index=True)
     if len(firsts) == len(labels):
         return labels
-    if not _is_counted(labels):
+    if DATE in labels or not any(name[0] == "#" for name in labels):
         places = labels[[PART, PLACE]].to_numpy()
         repeats = np.flatnonzero(firsts[numbers] != np.arange(len(labels)))
         other = next(
@@ -212,10 +212,6 @@ def _runs(numbers: np.ndarray) -> list[int]:
         seen.add(number)
         runs.append(run)
     return runs
-
-
-def _is_counted(labels: pd.DataFrame) -> bool:
-    return any(name[0] == "#" for name in labels)
 
 
 def _is_unlabelled(labels: pd.DataFrame) -> bool:

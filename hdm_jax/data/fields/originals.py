@@ -76,9 +76,12 @@ class OriginalFields:
             return model, lambda values: values
         own, alignment, size = self.series.template, self.alignment, shape[:2]
         rows, columns = map(np.arange, size)
-        if own.grid.coords.variables and own.grid.size == size:
+        is_models = alignment.is_in_place and model.grid.is_on_earth >= own.grid.is_on_earth
+        if own.grid.is_placed and own.grid.size == size:
             grid, (rows, columns) = own.grid, map(np.argsort, alignment.order)
-        elif model.grid.size == size and (alignment.is_in_place or not own.grid.coords.variables):
+        elif model.grid.size == size and (
+            (is_models and model.grid.is_placed) or not own.grid.is_placed
+        ):
             grid = model.grid  # Interpolation only estimates an uneven grid.
         else:
             factors = (math.ceil(new / old) for new, old in zip(size, own.grid.size, strict=True))

@@ -58,7 +58,7 @@ class Variable:
 
     def _check_precision(self) -> None:
         first = self.parts[0]
-        if np.can_cast(first.array.dtype, np.float32) or not len(first):
+        if np.can_cast(first.array.dtype, np.float32):
             return
         fields = [first.precise(place) for place in {0, len(first) // 2, len(first) - 1}]
         values = np.concatenate([field[np.isfinite(field)] for field in fields])
@@ -130,8 +130,6 @@ def open_series(
     variables = [Variable(each, grid) for each in parts]
     lead = beside.lead if isinstance(beside, Series) else _lead(variables)
     labels = beside if isinstance(beside, pd.DataFrame) else lead.labels
-    if not len(labels):
-        raise InputError(f"{files[0]} has no fields: one of its dimensions is empty.")
 
     def rows(variable: Variable) -> np.ndarray:
         if variable.labels is labels:
@@ -187,6 +185,8 @@ def _parts(files: Sequence[File], name: str, like: Template | None, numbers: boo
             f"{spell('data.variables')} must be among {', '.join(known)} for {files[0]}; got "
             f"{name!r}.{suggestion(name, known)}"
         )
+    if not (parts := [part for part in parts if part.array.size]):
+        raise InputError(f"{name} in {files[0]} has no fields: one of its dimensions is empty.")
     return parts
 
 

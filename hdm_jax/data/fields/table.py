@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hdm_jax.data.fields import labels
+from hdm_jax.data.fields import cf, labels
 from hdm_jax.data.fields.alignment import align
-from hdm_jax.data.fields.files import check_names
 from hdm_jax.data.fields.history import History, spread
 from hdm_jax.data.fields.opening import File, open_files, opens_as_fields
 from hdm_jax.data.fields.series import (
@@ -48,10 +47,8 @@ def field_table(
     given_names = listed(given) if set(listed(given)) <= set(variable_names(files)) else []
     series = open_series(files, listed(variables) or default_variables(files, but=given_names))
     template = series.template
-    check_names(
-        [name for name, _ in template.channels]
-        + [*template.grid.sides, *template.grid.coords.coords]
-    )
+    first = template.labelled(np.broadcast_to(np.float32(0), (0, *series.shape)))
+    cf.check_names([*first.variables, *first.dims])  # now, and not after the training
     others = open_files(given) if not given_names and opens_as_fields(given) else []
     with known_as({"data.variables": "data.given"}):
         names = given_names or (others and default_variables(others))

@@ -68,6 +68,8 @@ class Template:
             raise InputError(
                 f"metadata describes {len(self.channels)} channel(s); got arrays of {values.shape}."
             )
+        if taken := {name for name, _ in self.channels} & set(dimensions):
+            raise InputError(f"Results have a dimension {taken.pop()}. Rename that variable.")
         is_placed = values.shape[-3:-1] == self.grid.size
         fields = self.grid.coords if is_placed else xr.Dataset()
         fields = fields.assign_coords(coords or {}).assign_attrs(self.attributes)

@@ -42,13 +42,13 @@ class Part:
         sides = [sizes[name] for name in axes.sides] or [1, 1]
         self.shape = (*sides, math.prod(sizes[name] for name in axes.levels))
         self.field_bytes = 4 * math.prod(self.shape)
-        lazy = {name: sizes[0] for name, sizes in self.array.chunksizes.items()}
+        lazy = {name: sizes[0] for name, sizes in self.array.variable.chunksizes.items()}
         self._chunks = lazy or self.array.encoding.get("preferred_chunks", {})
         self._spans = [self._chunk(name) for name in axes.samples]
         self.fields_per_chunk = math.prod(self._spans)
         for axis in reversed(range(len(self._spans))):
-            more = max(BLOCK_BYTES // (self.field_bytes * math.prod(self._spans)), 1)
-            self._spans[axis] = min(more * self._spans[axis], max(self.counts[axis], 1))
+            more = max(BLOCK_BYTES // (self.field_bytes * math.prod(self._spans) or 1), 1)
+            self._spans[axis] = min(more * self._spans[axis], self.counts[axis]) or 1
 
     def __len__(self) -> int:
         return math.prod(self.counts)

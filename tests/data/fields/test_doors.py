@@ -121,6 +121,23 @@ def test_other_fields_are_refused(sea, change, message):
         read(codec(data), change(data))
 
 
+def test_zeros_under_a_mask_are_not_other_units(sea):
+    gappy = read_fields(sea()) * (np.arange(8) == 0)[:, None]
+    assert_array_equal(read(codec(sea()), gappy), gappy)
+
+
+def test_chosen_variables_are_converted_as_the_models_are(sea):
+    like = metadata_of(xr.merge([sea(name="u", units="m"), sea(units="degC")], compat="equals"))
+    assert_allclose(read_fields(sea(), "sst", like), read_fields(sea()) - 273.15, atol=1e-4)
+    assert_allclose(read_fields(sea(name="t", units="km"), "t", like), 1000 * read_fields(sea()))
+
+
+def test_samples_of_crops_lie_nowhere_and_inputs_anywhere(sea, tmp_path):
+    units = measure_fields((whole := read_fields(sea()))[:, :4, :4], metadata_of(sea()))
+    assert_array_equal(read(units, sea().assign_coords(lat=sea().lat - 70)), whole)
+    assert not xr.load_dataset(units.save(whole, tmp_path)).coords
+
+
 def test_a_mask_moves_with_its_fields(sea):
     units, other = codec(sea()), sea().roll(lon=3, roll_coords=True).sortby("lat", ascending=False)
     assert_array_equal(units.mask_for(other, read_fields(other) > 290), read(units, other) > 290)
@@ -158,6 +175,9 @@ def test_an_enlarged_field_has_its_inputs_place_and_dates(sea, tmp_path):
     assert_allclose(saved.lon, 176.75 + 0.5 * np.arange(16))
     assert_array_equal(saved.time, xr.decode_cf(data).time)
     assert_array_equal(saved.sst.isel(member=1)[:, ::2, ::2], data.sst)
+    opened = nowhere.open(sea(1).coarsen(lat=2, lon=2).mean())  # to the model's own size
+    saved = xr.load_dataset(opened.save(read_fields(sea(1)), tmp_path / "same"))
+    assert_allclose(saved.lon, sea().lon)
     opened = nowhere.open(rotated(sea(1)))
     saved = xr.load_dataset(opened.save(fine[:1], tmp_path / "rotated"))
     assert_allclose(saved.lon[0] % 360, 176.775 + 0.5 * np.arange(16), atol=1e-3)

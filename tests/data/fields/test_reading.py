@@ -141,6 +141,8 @@ def test_what_cannot_be_read_names_the_fix(sea, tmp_path):
         (data.rename(lon="nCells").drop_vars("nCells"), None, "unstructured mesh"),
         (data.astype("f8") * 1e-3 + 101325, None, "float32 cannot hold"),
         (data.astype("f8") * 1e-50, None, "float32 cannot hold"),
+        (data.isel(time=[]), None, "empty"),
+        (data.rename(sst="sample"), None, "Rename that variable"),
         (data * np.inf, None, "infinite"),
         (data.rename(sst="dT/dt"), None, "cannot store the name 'dT/dt'"),
         (tmp_path / "a.grib2", None, "pip install cfgrib"),
