@@ -3,6 +3,7 @@
 from hdm_jax.checkpoints.configs import load_config
 from hdm_jax.config import default_config
 from hdm_jax.data import open_dataset, read_image, read_mask
+from hdm_jax.data.pictures import Photo
 from hdm_jax.diffusion.generation import generate
 from hdm_jax.diffusion.losses import elbo_loss, simple_loss
 from hdm_jax.diffusion.operator import (
@@ -32,7 +33,9 @@ from hdm_jax.evaluation.scores import Score
 from hdm_jax.evaluation.scoring import evaluate
 from hdm_jax.evaluation.studies import run_study
 from hdm_jax.evaluation.watching import watch_frechet
+from hdm_jax.model.assimilation import assimilate
 from hdm_jax.model.editing import inpaint, reconstruct
+from hdm_jax.model.forecasting import forecast
 from hdm_jax.model.inversion import invert
 from hdm_jax.model.likelihood import bits_per_dim
 from hdm_jax.model.params import Params
@@ -47,7 +50,7 @@ from hdm_jax.training.adapting import with_heat, with_spectrum
 from hdm_jax.training.finetuning import finetune_config
 from hdm_jax.tuning import tune_cpu
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Estimate",
@@ -57,10 +60,12 @@ __all__ = [
     "K_from_gamma",
     "Level",
     "Params",
+    "Photo",
     "Sampler",
     "Score",
     "Statistics",
     "apply_heat",
+    "assimilate",
     "bits_per_dim",
     "clean_estimate",
     "default_config",
@@ -73,6 +78,7 @@ __all__ = [
     "feature_statistics",
     "field_grid",
     "finetune_config",
+    "forecast",
     "forward_trajectory",
     "frechet_distance",
     "generate",

@@ -18,7 +18,11 @@ make_environment() {
   fi
   if [[ $(cat "$folder/installed" 2>/dev/null) != "$wanted" ]]; then
     echo "Installing into $folder ..." >&2
-    "$folder/bin/python" -m pip install --quiet --no-compile "$@"
+    if command -v uv >/dev/null; then # It takes seconds, where pip takes minutes.
+      uv pip install --quiet --python "$folder" "$@"
+    else
+      "$folder/bin/python" -m pip install --quiet --no-compile "$@"
+    fi
     echo "$wanted" >"$folder/installed"
   fi
   source "$folder/bin/activate"

@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import hdm_jax
-from hdm_jax.data.source import digest
+from hdm_jax.data import digest
 from hdm_jax.diffusion.samplers import SAMPLERS, find_sampler
 from hdm_jax.diffusion.spacing import SPACINGS
 from hdm_jax.evaluation import image_sets

@@ -80,8 +80,14 @@ def _to_3(record: Record) -> Record:
 
 
 def _to_4(record: Record) -> Record:
-    # Fingerprints are now computed differently, so only the count can tell that data has changed.
+    record = dict(record)
+    if record["config"]["data"].get("fit") == "crop":
+        for name in ("units", "given_units"):
+            if record[name] and record[name]["metadata"]:
+                cropped = record[name]["metadata"] | {"cropped": True}
+                record[name] = record[name] | {"metadata": cropped}
     absent = dict.fromkeys(("image_count", "temperature", "doubler_spectrum"))
+    # Fingerprints are now computed differently, so only the count can tell that data has changed.
     return absent | {"has_float32_ema": True} | record | {"data_fingerprint": None}
 
 

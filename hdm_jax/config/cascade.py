@@ -75,6 +75,10 @@ def doubler_fields(config: ConfigDict, size: tuple[int, ...]) -> dict[str, Any]:
     }
 
 
+def is_periodic(heat: ConfigDict) -> bool:
+    return "periodic" in str(heat.boundary)
+
+
 def cascade_obstacle(config: ConfigDict) -> str | None:
     """Names the setting that rules a cascade out, if one does."""
     obstacles = {
@@ -83,7 +87,7 @@ def cascade_obstacle(config: ConfigDict) -> str | None:
         "data.fit": config.data.fit == CROP,
         "degrade": degrades(config.degrade),
         "heat.random_basis": config.heat.random_basis,
-        "heat.boundary": "periodic" in str(config.heat.boundary),
+        "heat.boundary": is_periodic(config.heat),
         "network": config.model.network == CUSTOM,
         "preconditioning": config.diffusion.preconditioning == CUSTOM,
     }

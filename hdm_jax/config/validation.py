@@ -28,7 +28,7 @@ MAX_LIST = 10_000
 AUTO = "auto"
 # These may be AUTO, to be fitted to the images and the hardware when a run starts.
 FITTED = (
-    *("data.image_size", "data.channels", "data.held_out", "data.hold_out", "data.flip"),
+    *("data.image_size", "data.channels", "data.held_out", "data.fit", "data.flip"),
     "degrade.filter",
     *("model.patch", "model.channels", "model.multipliers", "model.blocks"),
     *("model.attention_levels", "model.heads", "model.groups", "model.dropout"),

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hdm_jax.data.fields import Fields
+from hdm_jax.data.pictures import grey_like_files
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.editing import fill_in, noise_and_denoise
 from hdm_jax.errors import InputError, check_integer, check_number, spell
@@ -22,6 +24,7 @@ from hdm_jax.model.images import (
 )
 from hdm_jax.model.options import Options, checked_options
 from hdm_jax.model.params import Params
+from hdm_jax.model.posterior import fill_fields
 
 STRENGTH = 0.3
 RESAMPLES = 5
@@ -69,7 +72,7 @@ def reconstruct(
             f"{spell('steps')} must be from 1 to {start} at {spell('strength', strength)}; got "
             f"{steps}."
         )
-    return joined(map(spec.units.from_model, batches))
+    return grey_like_files(joined(map(spec.units.from_model, batches)), images, batch)
 
 
 def inpaint(
@@ -91,7 +94,8 @@ def inpaint(
         their own units, or image files.
       mask: `(height, width)` for all images or `(batch, height, width)`, or files for `read_mask`.
         What lies under it is ignored. Without a mask, and always for fields, NaNs are filled.
-      resamples: How often each of the `steps` is taken, from 1 to 1,000.
+      resamples: How often each of the `steps` is taken, from 1 to 1,000. Fields are drawn
+        from their posterior, which needs no resampling.
       invert_mask: Whether to fill the pixels that the mask would otherwise keep.
       **options: Any of the `Options`.
 
@@ -118,15 +122,16 @@ def inpaint(
                 f"There is nothing to fill. Give {spell('mask')}, or NaN in the images."
             )
     else:
-        known = spec.units.known(batch)
-        hidden = input_mask(mask, images if known is None else batch, batch.shape)
+        hidden = spec.units.mask_for(images, input_mask(mask, images, batch.shape))
         hidden = ~hidden if invert_mask else hidden
-        hidden = hidden if known is None else hidden | xp.isnan(batch)
+    if isinstance(spec.units, Fields):
+        return fill_fields(params, key, options, xp.where(hidden, np.float32("nan"), batch))
     u0 = spec.units.encode(xp.where(hidden, spec.units.offset, batch))
     # A doubler's given image agrees with the rest already, so it needs no resampling.
     tasks = _Inpaint(int(resamples)), _Inpaint(1)
     batches = _edited(tasks, params, key, options, Inputs(u0, hidden))
-    return jnp.where(hidden, joined(map(spec.units.from_model, batches)), batch)
+    filled = grey_like_files(joined(map(spec.units.from_model, batches)), images, batch)
+    return jnp.where(hidden, filled, batch)
 
 
 def _edited(

@@ -1,19 +1,17 @@
 """Restoring blurred, small, noisy or grey images with a model."""
 
 import dataclasses
-import functools
 import math
 import os
-import warnings
-from collections.abc import Iterator
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from hdm_jax.data.pictures.codec import Pictures, check_range
+from hdm_jax.data.codec import named_files
+from hdm_jax.data.fields import Fields
+from hdm_jax.data.pictures import check_range, grey_like_files
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.degradation import LUMA, Degradation
 from hdm_jax.diffusion.restoration import (
@@ -37,6 +35,7 @@ from hdm_jax.model.images import (
 from hdm_jax.model.measurements import Operator, in_model_units, measured_shape
 from hdm_jax.model.options import Options, checked_options
 from hdm_jax.model.params import Params
+from hdm_jax.model.posterior import restore_fields
 from hdm_jax.model.sampling import new_images
 from hdm_jax.model.spec import ModelSpec
 
@@ -69,19 +68,19 @@ def restore(
       params: A model, from `load` or `train`.
       key: A random key.
       images: `(batch, height / scale, width / scale, channels)` floats of any size, or image files.
-        Pictures are in [0, 1], or beyond it by their noise, and a colour model colours those of one
-        channel and files that are all grey. Fields are in their own units, with NaN where unknown.
+        Pictures are in [0, 1], or beyond it by their noise, and a colour model colours arrays of one
+        channel. Fields are in their own units, with NaN where unknown.
       blur: The deviation of a Gaussian blur with mirrored edges, in the result's pixels, from 0 to
         the model's longer side.
-      scale: The side of the blocks that were averaged into one pixel. It must divide both of the
-        model's sides, or for an enlarger be a power of its factor.
+      scale: The side of the blocks that were averaged into one pixel. For pictures it must divide
+        both of the model's sides, or for an enlarger or a cascade be a power of its factor.
       noise: The deviation of Gaussian noise, in the images' units. Fields may have one a channel.
-      colour: Keep only the brightness of colour images too, and colour them anew.
+      colour: Colour the images anew, from their brightness alone. Grey files otherwise stay grey.
       operator: Any linear JAX function of a batch of the model's images, in place of `blur` and
         `scale`. `images` are then its results, which may be complex and of any shape.
       **options: Any of the `Options`. The default `sampler` for pictures draws wholly fresh noise
-        at each step, which comes closest to the original. `steps` is 20 by default, and for
-        pictures at most the number of levels below σ = 12. `emphasis` is 1 by default. An enlarger
+        at each step, which comes closest to the original. Their `steps` are 20 by default,
+        and at most the number of levels below σ = 12. `emphasis` is 1 by default. An enlarger
         keeps its own defaults.
 
     Returns:
@@ -94,94 +93,83 @@ def restore(
       (1, 28, 28, 1)
     """
     options, spec = checked_options(params, options), params.spec
-    size = options.get("size")
     _check_damage(spec, blur, scale, noise)
-    if spec.cascade:
-        for name, value in {"blur": blur, "noise": noise, "colour": colour}.items():
-            if value:
-                spec.refuse_cascade(spell(name))
-        if operator is not None:
-            spec.refuse_cascade(spell("operator"))
-        height, width, channels = spec.image_shape
-        small = input_images(spec, images, size, (-(-height // scale), width // scale, channels))
-        large = enlarge(params, key, options, spec.units.encode(small), scale)
-        return jnp.asarray(spec.units.from_model(large))
-    if takes_damaged_images(spec) and "given" not in options:
-        if blur or np.any(noise) or operator:
-            raise InputError(
-                "This model undoes only the damage that it was trained on. Leave out "
-                f"{spell('blur')}, {spell('noise')} and {spell('operator')}."
+    damage = {"blur": blur, "noise": np.any(noise), "operator": operator is not None}
+    if spec.cascade or (takes_damaged_images(spec) and "given" not in options):
+        can_colour = spec.degradation and spec.degradation.grey
+        damage["colour"] = colour and not can_colour
+        if asked := [spell(name) for name, is_asked in damage.items() if is_asked]:
+            kind = (
+                "A cascade only enlarges"
+                if spec.cascade
+                else "This model undoes only its own damage"
             )
-        return _restore_as_trained(params, key, options, images, scale)
+            raise InputError(f"{kind}. Leave out {' and '.join(asked)}.")
+        restore_as_trained = _enlarge_by_cascade if spec.cascade else _restore_as_given
+        measured, restored = restore_as_trained(params, key, options, images, scale)
+        return restored if can_colour else grey_like_files(restored, images, measured)
+    if operator is not None and (blur or scale > 1 or colour or "size" in options):
+        raise InputError("operator replaces blur, scale, colour and size. Leave them out.")
+    if colour and (isinstance(spec.units, Fields) or spec.image_shape[2] != len(LUMA)):
+        raise InputError(f"{spell('colour')} needs a model of colour pictures. Leave it out.")
 
+    degradation = Degradation(float(blur), int(scale))
     if operator is not None:
-        if blur or scale > 1 or colour or size is not None:
-            raise InputError(
-                "operator takes the place of blur, scale, colour and size. Leave them out."
-            )
         measured = _operator_results(spec, images, operator)
-        floor = ROUNDING_NOISE if isinstance(spec.units, Pictures) else 0
-        B, m, tau = in_model_units(
-            operator, measured, np.maximum(noise, floor), spec.units, spec.image_shape
-        )
-        return joined(
-            _restored(params, key, options, _Restore(), m, spec.image_shape[:2], (B, tau))
-        )
+    else:
+        measured = _damaged_images(spec, images, scale, colour, options.get("size"))
+    if isinstance(spec.units, Fields):
+        return restore_fields(params, key, options, measured, operator or degradation, noise)
+    if operator is not None:
+        tau = max(noise, ROUNDING_NOISE)
+        B, m, tau = in_model_units(operator, measured, tau, spec.units, spec.image_shape)
+        return _restored(params, key, options, None, m, spec.image_shape[:2], (B, tau))
 
-    measured = damaged_images(params, images, scale, colour, size)
-    grey = measured.shape[-1] != params.image_shape[-1]
-    damage = Degradation(float(blur), int(scale), grey)
-    full_size = (scale * measured.shape[1], scale * measured.shape[2])
-    m, tau = spec.units.to_model(measured), np.asarray(noise) / spec.units.scale
-    if not isinstance(spec.units, Pictures):
-        known = None if spec.units.missing is None else ~spec.units.missing
-        B = Partial(_damaged(damage), known=known)
-        return joined(_restored(params, key, options, _Restore(), m, full_size, (B, tau)))
-
+    is_grey = measured.shape[-1] != spec.image_shape[-1]
+    if not (blur or scale > 1 or noise or colour or (is_grey and not named_files(images))):
+        raise InputError(
+            f"There is nothing to restore. Say what happened to the images, with {spell('blur')}, "
+            f"{spell('scale')}, {spell('noise')} or {spell('colour')}."
+        )
     if not (is_traced(measured) or np.abs(measured - 0.5).max() <= 0.5 + NOISE_REACH * noise):
         check_range(measured, f" If they are noisy, give its deviation as {spell('noise')}.")
-    damage = damage._replace(noise=2 * max(float(noise), ROUNDING_NOISE if blur else 0))
-    batches = _restored(params, key, options, _Restore(damage), m, full_size)
-    if not (blur or scale > 1 or noise or grey):
-        warnings.warn(
-            f"There is nothing to restore, so the images are unchanged. Say what happened to them "
-            f"with {spell('blur')}, {spell('scale')} or {spell('noise')}.",
-            stacklevel=2,
-        )
-        return jnp.asarray(measured)
-    return joined(batches)
+    deviation = 2 * max(float(noise), ROUNDING_NOISE if blur else 0)
+    degradation = degradation._replace(grey=is_grey, noise=deviation)
+    size = (scale * measured.shape[1], scale * measured.shape[2])
+    restored = _restored(params, key, options, degradation, spec.units.to_model(measured), size)
+    return (
+        restored
+        if colour
+        else grey_like_files(restored, images, measured.repeat(3 if is_grey else 1, -1))
+    )
 
 
 def takes_damaged_images(spec: ModelSpec) -> bool:
     return spec.degradation is not None
 
 
-def damaged_images(
-    params: Params, images: Images, scale: int, colour: bool, size: Size | None = None
+def _damaged_images(
+    spec: ModelSpec, images: Images, scale: int, colour: bool, size: Size | None
 ) -> Any:
     """Reads what a model restores from: small by `scale`, and of one channel if it is grey."""
-    spec, (height, width, channels) = params.spec, params.image_shape
-    check_integer("scale", scale, 1)
+    height, width, channels = spec.image_shape
+    small = math.ceil(height / scale), math.ceil(width / scale)
+    if isinstance(spec.units, Fields):
+        return input_images(spec, images, size, (*small, channels))
     if height % scale or width % scale:
         divisors = [str(n) for n in range(1, height + 1) if height % n == width % n == 0]
         raise InputError(
             f"{spell('scale')} must divide the model's {height} by {width} pixels, as "
             f"{', '.join(divisors)} do; got {scale}."
         )
-    small = (int(height // scale), int(width // scale))
-    if channels != len(LUMA) or not isinstance(spec.units, Pictures):
-        if colour:
-            raise InputError(
-                f"{spell('colour')} needs a model of 3 channels; this one has {channels}"
-                f"{'' if isinstance(spec.units, Pictures) else ', which are not colours'}."
-            )
-        return input_images(spec, images, size, (*small, channels))
     first = images[0] if isinstance(images, list | tuple) and images else images
-    array_shape = getattr(first, "shape", None)
-    if array_shape and array_shape[-1] == 1:
+    if channels == len(LUMA) and getattr(first, "shape", ())[-1:] == (1,):
         return input_images(spec, images, size, (*small, 1))
     batch = input_images(spec, images, size, (*small, channels))
-    are_grey_files = array_shape is None and (batch == batch[..., :1]).all()
+    # A grey file has the same noise in every channel, so only its brightness is a measurement.
+    are_grey_files = (
+        channels == len(LUMA) and named_files(images) and (batch == batch[..., :1]).all()
+    )
     return _brightness(batch) if colour or are_grey_files else batch
 
 
@@ -189,10 +177,21 @@ def _brightness(images: Any) -> Any:
     return (images * LUMA.astype(np.float32)).sum(axis=-1, keepdims=True)
 
 
-def _restore_as_trained(
+def _enlarge_by_cascade(
     params: Params, key: jax.Array, options: Options, images: Images, scale: int
-) -> jax.Array:
-    """Passes the images to the model as given images, until they have grown by `scale`."""
+) -> tuple[Any, jax.Array]:
+    """Returns the images as they were read, and enlarged by `scale`."""
+    spec, (height, width, channels) = params.spec, params.image_shape
+    shape = (math.ceil(height / scale), math.ceil(width / scale), channels)
+    small = input_images(spec, images, options.get("size"), shape)
+    large = enlarge(params, key, options, spec.units.encode(small), scale)
+    return small, jnp.asarray(spec.units.from_model(large))
+
+
+def _restore_as_given(
+    params: Params, key: jax.Array, options: Options, images: Images, scale: int
+) -> tuple[Any, jax.Array]:
+    """Does the same with a model that takes them as its given images, in as many passes."""
     spec, size = params.spec, options.get("size")
     assert spec.degradation is not None
     factor = spec.degradation.scale
@@ -202,12 +201,12 @@ def _restore_as_trained(
         raise InputError(f"For this model {spell('scale')} must be {powers}; got {scale}.")
     if passes > 1 and not (size is None or isinstance(size, str)):
         raise InputError(f"This {spell('scale')} takes several passes. Leave out {spell('size')}.")
-    images = input_images(spec, images, size, spec.given_shape, spec.given_units)
+    small = images = input_images(spec, images, size, spec.given_shape, spec.given_units)
     check_pixels((images.shape[1] * factor**passes, images.shape[2] * factor**passes))
     for index in range(passes):
         own_key = jax.random.fold_in(key, index) if index else key
         images = joined(new_images(params, own_key, options | Options(given=images), len(images)))
-    return jnp.asarray(images)
+    return small, jnp.asarray(images)
 
 
 def _operator_results(spec: ModelSpec, images: Any, operator: Operator) -> Any:
@@ -229,7 +228,7 @@ def _check_damage(spec: ModelSpec, blur: float, scale: int, noise: Any) -> None:
         raise InputError("blur, scale and noise are compiled in. Under jit, make them static.")
     check_number("blur", blur, 0, max(spec.image_shape[:2]))
     check_integer("scale", scale, 1)
-    if isinstance(spec.units, Pictures):
+    if not isinstance(spec.units, Fields):
         why = "It is on the scale of [0, 1]: divide 8-bit levels by 255."
         check_number("noise", noise, 0, 1, why=why)
         return
@@ -237,18 +236,12 @@ def _check_damage(spec: ModelSpec, blur: float, scale: int, noise: Any) -> None:
         check_number("noise", deviation, 0, why="It may also be a number for each channel.")
 
 
-@functools.cache
-def _damaged(damage: Degradation) -> Any:
-    """Returns the same function for the same damage, so that compiled code is found again."""
-    return damage.apply
-
-
 @dataclasses.dataclass(frozen=True)
 class _Restore:
     """Undoes a separable `degradation`, or else the (B, τ) in the scene's `extra`."""
 
-    degradation: Degradation | None = None
-    start: int | None = None
+    degradation: Degradation | None
+    start: int
 
     def __call__(self, scene: Scene, inputs: Inputs) -> jax.Array:
         if self.degradation:
@@ -265,24 +258,17 @@ def _restored(
     params: Params,
     key: jax.Array,
     options: Options,
-    task: _Restore,
+    degradation: Degradation | None,
     measured: Any,
-    size: tuple[int, ...],
+    size: tuple[int, int],
     extra: Any = None,
-) -> Iterator[Any]:
-    """Applies restoration's own defaults, and returns the batches in the caller's units."""
-    spec, process = params.spec, params.process
-    sampler, steps = options.get("sampler"), options.get("steps")
-    if isinstance(spec.units, Pictures):
-        task = dataclasses.replace(task, start=first_step(process))
-        sampler = RENOISING if sampler is None else sampler
-        if steps is not None:
-            check_integer("steps", steps, 1, first_step(process))
-    elif steps is None:
-        steps = min(RENOISING.steps, process.num_steps)
-    options = Options(emphasis=1) | options | Options(sampler=sampler, steps=steps)
-    inputs = Inputs(measured, given=given_for(spec, options.get("given"), len(measured), size))
-    batches = draw(
-        task, params, key, options, inputs, len(measured), size=(size[0], size[1]), extra=extra
-    )
-    return map(spec.units.from_model, batches)
+) -> jax.Array:
+    """Restores pictures, with restoration's own defaults."""
+    spec, start, count = params.spec, first_step(params.process), len(measured)
+    if "steps" in options:
+        check_integer("steps", options["steps"], 1, start)
+    options = Options(emphasis=1, sampler=RENOISING) | options
+    inputs = Inputs(measured, given=given_for(spec, options.get("given"), count, size))
+    task = _Restore(degradation, start)
+    batches = draw(task, params, key, options, inputs, count, size=size, extra=extra)
+    return joined(map(spec.units.from_model, batches))

@@ -11,9 +11,9 @@ import numpy as np
 from ml_collections import FrozenConfigDict
 
 from hdm_jax.config import flatten, replaced
-from hdm_jax.config.cascade import MAX_DOUBLINGS, cascade_obstacle
+from hdm_jax.config.cascade import MAX_DOUBLINGS, cascade_obstacle, is_periodic
 from hdm_jax.config.degradation import BOX, MIXED
-from hdm_jax.config.images import DATA_DEFAULTS
+from hdm_jax.config.images import CENTRE, CROP
 from hdm_jax.config.validation import AUTO, auto_fields
 from hdm_jax.data import Survey
 from hdm_jax.errors import spell
@@ -27,6 +27,8 @@ SMALLEST_CLASS = 20
 MAX_PATCH_VALUES = 48
 # The longest side at which a cascade keeps pictures.
 LONGEST_ON_CPU, LONGEST_ON_GPU = 256, 512
+# The largest grid of fields that is learned whole.
+MOST_CELLS_ON_CPU, MOST_CELLS_ON_GPU = 2**15, 2**21
 
 # (name, our choice) → the value that the field now has
 Choose = Callable[[str, Any], Any]
@@ -69,33 +71,44 @@ def _choose_size(
 ) -> tuple[float, int]:
     """Chooses the images' size and the doublings. Returns the side that the network sees, too."""
     affordable = 32 if is_cpu else 64 if found.count < FEW_IMAGES else 128
+    own, grid = _typical_size(found), math.lcm(found.given_factor, config.degrade.scale)
+    are_fields, is_asked = config.data.standardise, config.data.image_size != AUTO
+    # Shrinking a field would change its physics, so a large grid is learned from crops.
+    is_large = math.prod(own) > (MOST_CELLS_ON_CPU if is_cpu else MOST_CELLS_ON_GPU)
+    needs_crops = are_fields and is_large and not (is_asked or is_periodic(config.heat))
+    on_crops = choose("data.fit", CROP if needs_crops else CENTRE) == CROP
     can_double = config.model.doublings != 0 and not (
-        cascade_obstacle(config) or found.given_channels
+        on_crops or found.given_channels or cascade_obstacle(config)
     )
-    height, width = _typical_size(found)
-    if config.data.standardise:  # Shrinking a field would change its physics.
-        shrink = 1.0
-    elif can_double:
-        shrink = (LONGEST_ON_CPU if is_cpu else LONGEST_ON_GPU) / max(height, width)
+    if on_crops:
+        ours = tuple(
+            max(min(side, affordable * (1 + are_fields)) // grid, 1) * grid for side in own
+        )
+    elif are_fields:
+        ours = own
     else:
-        shrink = affordable / math.sqrt(height * width)
-    grid = found.given_factor
-    ours = tuple(max(round(side * min(shrink, 1) / grid) * grid, 2) for side in (height, width))
-    size = choose("data.image_size", ours if shrink < 1 else (height, width))
+        longest = LONGEST_ON_CPU if is_cpu else LONGEST_ON_GPU
+        factor = min(longest / max(own) if can_double else affordable / _side(own), 1)
+        ours = tuple(max(round(side * factor / grid) * grid, 2) for side in own)
+    size = choose("data.image_size", ours)
     size = (size, size) if isinstance(size, int) else size
-    if config.data.image_size == AUTO and (size != (height, width) or not found.has_one_size):
-        was = f"are {height}×{width}" if found.has_one_size else "differ in size"
-        how = "shrunk" if found.has_one_size else "scaled and cropped"
+    if not is_asked and (size != own or not found.has_one_size):
+        was = f"are {own[0]}×{own[1]}" if found.has_one_size else "differ in size"
+        how = "shrunk to" if found.has_one_size else "scaled and cropped to"
+        how = "learned from crops of" if on_crops else how
         note(
             logger,
-            f"The pictures {was}, and are {how} to {size[0]}×{size[1]}. For another size, set "
-            f"{spell('data.image_size')}.",
+            f"The {'fields' if are_fields else 'pictures'} {was}, and are {how} "
+            f"{size[0]}×{size[1]}. For another size, set {spell('data.image_size')}.",
         )
-    side = math.sqrt(math.prod(size))
     most = min(MAX_DOUBLINGS, int(math.log2(min(size))) - 2)
-    wanted = min(round(math.log2(side / affordable)), most) if can_double else 0
+    wanted = min(round(math.log2(_side(size) / affordable)), most) if can_double else 0
     doublings = choose("model.doublings", max(wanted, 0))
-    return side / 2**doublings, doublings
+    return _side(size) / 2**doublings, doublings
+
+
+def _side(size: tuple[int, ...]) -> float:
+    return math.sqrt(math.prod(size))
 
 
 def _typical_size(found: Survey) -> tuple[int, int]:
@@ -109,7 +122,6 @@ def _choose_data(choose: Choose, found: Survey) -> tuple[int, int]:
     """Returns the images' channels, and how many are left to train on."""
     channels = choose("data.channels", found.channels)
     held_out = choose("data.held_out", min(found.count // 10, 500) if found.count >= 40 else 0)
-    choose("data.hold_out", DATA_DEFAULTS["hold_out"])
     classes = len(found.class_names)
     is_conditional = classes > 1 and found.count >= SMALLEST_CLASS * classes
     is_conditional = choose("model.conditional", is_conditional)

@@ -25,7 +25,10 @@ _FIXED = (
 )
 # These choose the images. The data's fingerprint covers what they do, where there is one.
 _SELECTION = tuple(f"data.{name}" for name in READING_FIELDS)
-_PLACES = ("data.source", "data.given", "data.tfds_dir", "data.manual_dir")
+_SUBSET = tuple(
+    f"data.{name}"
+    for name in ("subset", "held_out", "hold_out", "subset_seed", "fit", "variables", "standardise")
+)
 # These say how a run is computed and watched, and leave no mark on its model.
 _HARMLESS = (
     *EXECUTION,
@@ -57,6 +60,12 @@ def check_same_run(
         )
     if refused:
         raise InputError(f"{workdir} holds a run with other settings:{listed(refused)}\n{advice}")
+    for units, metadata in (
+        (stored.units, dataset.metadata),
+        (stored.given_units if dataset.given_shape else None, dataset.given_metadata),
+    ):
+        if units:
+            units.check_same(metadata)
     idle = [line for name, line in changes.items() if not name.startswith(_HARMLESS)]
     if is_finished and idle:
         raise InputError(
@@ -75,9 +84,9 @@ def _other_data(stored: Description, dataset: Dataset, changes: dict[str, str]) 
         difference = difference or "it has other classes than before"
     if not difference:
         # Without a fingerprint, only the settings can show that other images were chosen.
-        unchecked = () if stored.data_fingerprint else set(_SELECTION) - set(_PLACES)
+        unchecked = () if stored.data_fingerprint else _SUBSET
         return [line for name, line in changes.items() if name in unchecked]
-    lines = [line for name, line in changes.items() if name in (*_PLACES, *_SELECTION)]
+    lines = [line for name, line in changes.items() if name in ("data.source", *_SELECTION)]
     lines.append(f"data.source: {difference}")
     if stored.config["data"]["source"] == IN_MEMORY:
         lines.append(f"Its images were given as {spell('data')}.")

@@ -14,7 +14,7 @@ from hdm_jax.model.params import Params
 from hdm_jax.training.callbacks import Callback, checked_callbacks
 from hdm_jax.training.loop import run_training
 from hdm_jax.training.setup import prepare_run
-from hdm_jax.training.starting import stored_description
+from hdm_jax.training.starting import latest_checkpoint
 
 
 def train(
@@ -71,5 +71,6 @@ def train(
         config, Parts(data, network, optimiser, callback, given, operator, preconditioning)
     )
     callbacks = checked_callbacks(parts.callback)
-    run = prepare_run(config, parts, stored_description(workdir))
-    return run_training(run, workdir, callbacks)
+    checkpoint = latest_checkpoint(workdir)
+    run = prepare_run(config, parts, checkpoint.description if checkpoint else None)
+    return run_training(run, workdir, checkpoint, callbacks)

@@ -70,8 +70,7 @@ def spread_batch(dataset: Dataset, most: int) -> Batch:
     raw = list(batch) if dataset.options.standardise else ["given"] * dataset.given_is_vector
     labels = np.empty(count, np.int32)
     with reader_threads() as pool:
-        is_slow = dataset.crops_slowly if repeats > 1 else dataset.reads_slowly
-        each = pool.map if is_slow else map
+        each = pool.map if dataset.reads_slowly else map
         for row, record in enumerate(itertools.chain.from_iterable(each(read, chosen))):
             labels[row] = record.label
             for name, images in batch.items():

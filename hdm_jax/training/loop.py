@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 from hdm_jax import checkpoints, devices
 from hdm_jax.checkpoints import finished
 from hdm_jax.data import Dataset, finished_batch, raw_batches
+from hdm_jax.model.building import rebuilt
+from hdm_jax.model.forecasting import calibrated_temperature
 from hdm_jax.model.params import Params
 from hdm_jax.model.storage import described
 from hdm_jax.progress import note
@@ -23,7 +25,7 @@ from hdm_jax.training.memory import plan_previews, plan_step
 from hdm_jax.training.monitor import Diverged, Monitor
 from hdm_jax.training.optimisers import decay_start
 from hdm_jax.training.previews import Previews
-from hdm_jax.training.setup import Run
+from hdm_jax.training.setup import Run, is_calibrated
 from hdm_jax.training.starting import Start, find_start, stored_trees
 from hdm_jax.training.state import TrainState, state_layout
 from hdm_jax.training.step import CompiledStep
@@ -32,8 +34,10 @@ from hdm_jax.training.validation import FILTER, HELD_OUT
 logger = logging.getLogger(__name__)
 
 
-def run_training(run: Run, workdir: Path, callbacks: list[Callback]) -> Params:
-    """Trains a prepared run to its last step, from the latest checkpoint in `workdir`, if any."""
+def run_training(
+    run: Run, workdir: Path, checkpoint: checkpoints.Checkpoint | None, callbacks: list[Callback]
+) -> Params:
+    """Trains a prepared run to its last step, from the latest `checkpoint` in `workdir`, if any."""
     settings = run.spec.config.train
     mesh = devices.mesh_for_batch(settings.batch_size // settings.accumulate)
     with exclusive(workdir):
@@ -43,7 +47,7 @@ def run_training(run: Run, workdir: Path, callbacks: list[Callback]) -> Params:
         if run.dataset.class_names and not run.spec.class_names:
             note(logger, "The classes are not used, since model.conditional is False.")
         with contextlib.ExitStack() as resources:
-            loop = _Loop(run, workdir, callbacks, mesh, resources)
+            loop = _Loop(run, workdir, checkpoint, callbacks, mesh, resources)
             try:
                 while not loop.is_finished:
                     loop.advance()
@@ -66,6 +70,7 @@ class _Loop:
         self,
         run: Run,
         workdir: Path,
+        checkpoint: checkpoints.Checkpoint | None,
         callbacks: list[Callback],
         mesh: Mesh,
         resources: contextlib.ExitStack,
@@ -73,9 +78,9 @@ class _Loop:
         """Restores or makes the state, and leaves all that it opens for `resources` to close."""
         spec, config, settings = run.spec, run.spec.config, run.spec.config.train
         self.spec, self.settings, self.workdir, self.callbacks = spec, settings, workdir, callbacks
-        description = described(spec)
+        self.run = run
         self.mesh, self.layout = mesh, state_layout(spec, mesh, run.optimiser)
-        start = find_start(workdir, self.layout, description, run.dataset)
+        start = find_start(workdir, checkpoint, self.layout, run.dataset)
         self.state, layout = start.state, self.layout
         self.step = self.saved_step = step = int(self.state.step)
         self.is_finished = step >= settings.steps
@@ -91,7 +96,7 @@ class _Loop:
 
         # Entered first and so left last: signals stay harmless until the last write is done.
         self.stop = resources.enter_context(StopRequest())
-        self.saver = opened(self._open_saver(start, description, len(run.dataset)))
+        self.saver = opened(self._open_saver(start))
         if decay_start(settings) <= step < settings.steps and step and not start.has_decayed:
             self._save(keep=True)  # A shortened run decays from here.
         self.log: RunLog | None = None
@@ -153,9 +158,7 @@ class _Loop:
 
         return set_aside_diverged(self.workdir, self.layout, measure)
 
-    def _open_saver(
-        self, start: Start, description: checkpoints.Description, image_count: int
-    ) -> checkpoints.Saver:
+    def _open_saver(self, start: Start) -> checkpoints.Saver:
         if start.finished_step and devices.is_first_host():
             finished.keep(self.workdir, start.finished_step)
             note(
@@ -163,7 +166,7 @@ class _Loop:
                 f"Until this run ends, step {start.finished_step:,} is the model that opens.",
             )
         keep, at_most = self.settings.keep_checkpoints, start.went_back_to
-        return checkpoints.Saver(self.workdir, description, keep, self.step, at_most)
+        return checkpoints.Saver(self.workdir, described(self.spec), keep, self.step, at_most)
 
     def _record(self, saving: bool, validating: bool) -> None:
         """Validates, calls the callbacks, logs and saves. A callback's error loses no steps."""
@@ -174,6 +177,8 @@ class _Loop:
             if self.callbacks:  # They get a copy, since the next step overwrites the state.
                 asked = call(self.callbacks, self.step, metrics, devices.release(self.model))
                 self.is_finished |= bool(devices.from_every_host(asked).any())
+            if self.is_finished:
+                self._calibrate()
         except Exception:
             # The other hosts would not know to join in a save.
             saving = saving or jax.process_count() == 1
@@ -184,7 +189,16 @@ class _Loop:
             if saving or self.is_finished:
                 self._save(keep=self._starts_decay())
 
+    def _calibrate(self) -> None:
+        """Sets a forecaster's temperature, so that its spread matches its held-out error."""
+        if self.run.held_out and is_calibrated(self.spec.config):
+            temperature = calibrated_temperature(devices.release(self.model), self.run.held_out)
+            note(logger, f"The held-out forecasts call for a temperature of {temperature:.2f}.")
+            self.spec = rebuilt(self.spec, temperature=temperature)
+            self.saver.description = described(self.spec)
+
     def _save(self, keep: bool) -> None:
+        self.run.dataset.check_unchanged()
         self.saver.save(self.step, stored_trees(self.state), keep=keep)
         self.saved_step = self.step
 

@@ -26,7 +26,8 @@ class Previews:
     def __init__(self, run: Run, batch_size: int | None) -> None:
         self._batch_size = batch_size
         self._seed, count = run.spec.config.seed, run.spec.config.train.grid_images
-        self._validator = run.held_out and Validator(run.spec, run.dataset, run.held_out)
+        held_out = run.held_out if run.spec.config.train.validate_every else None
+        self._validator = held_out and Validator(run.spec, run.dataset, held_out)
         self._conditions = _grid_conditions(run.spec, run.held_out or run.dataset, count)
 
     def grid(self, step: int, params: Params) -> Image.Image | None:

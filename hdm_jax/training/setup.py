@@ -1,6 +1,8 @@
 """From a config to a checked model and its data, before anything is compiled or written."""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,10 +15,10 @@ from ml_collections import ConfigDict, FrozenConfigDict
 from hdm_jax.checkpoints import Description
 from hdm_jax.config import image_shape, replaced, resolve
 from hdm_jax.config.cascade import refuse_cascade_with
-from hdm_jax.config.images import source_fields
+from hdm_jax.config.images import DATA_DEFAULTS, source_fields
 from hdm_jax.config.parts import CUSTOM, IN_MEMORY, Parts, built, given_parts
 from hdm_jax.config.validation import AUTO
-from hdm_jax.data import Dataset, Survey, open_dataset, survey
+from hdm_jax.data import Dataset, Source, Survey, open_source
 from hdm_jax.diffusion.levels import LEVELS
 from hdm_jax.diffusion.losses import LOSSES
 from hdm_jax.diffusion.operator import HeatOperator
@@ -36,7 +38,7 @@ from hdm_jax.training.statistics import data_spectra, data_units
 
 
 class Run(NamedTuple):
-    """`held_out` is open only if the run validates, and `optimiser` is the user's own, if any."""
+    """`held_out` is open only if the run needs it, and `optimiser` is the user's own, if any."""
 
     spec: ModelSpec
     dataset: Dataset
@@ -54,7 +56,7 @@ def prepare_run(
     config: Mapping[str, Any] | ConfigDict, parts: Parts, stored: Description | None = None
 ) -> Run:
     """Builds the model and opens the data. What a `stored` run chose or measured is kept."""
-    config, data = run_config(config, parts, resolve(stored.config) if stored else None)
+    config, source = _chosen_config(config, parts, resolve(stored.config) if stored else None)
     config = suited_to_machine(config)
     preconditioning = checked_preconditioning(built(parts.preconditioning, config))
     if stored:
@@ -68,12 +70,12 @@ def prepare_run(
     optimiser = _checked_optimiser(built(parts.optimiser, config))
     _check_settings(spec, optimiser is not None)
 
-    given = built(parts.given, config)
-    dataset = open_data(config, data, given=given)
-    held_out = open_data(config, data, "held_out", given) if config.train.validate_every else None
+    dataset = source.dataset(config, "train")
+    uses_held_out = config.train.validate_every or (is_calibrated(config) and config.data.held_out)
+    held_out = source.dataset(config, "held_out") if uses_held_out else None
     # Other data than a stored run's is refused later, which is then the real cause.
     if config.model.conditional and not (dataset.class_names or (stored and stored.class_names)):
-        how = "Put each class in a subfolder" if is_path(data) else "Give (images, labels)"
+        how = "Put each class in a subfolder" if is_path(source.data) else "Give (images, labels)"
         raise InputError(
             f"model.conditional needs labels, and data.source={config.data.source} has none. "
             f"{how}, or set {spell('model.conditional', False)}."
@@ -84,6 +86,11 @@ def prepare_run(
     if spec.record.network:
         _try_network(spec)
     return Run(spec, dataset, held_out, optimiser)
+
+
+def is_calibrated(config: FrozenConfigDict) -> bool:
+    """Whether the model forecasts, at a temperature that the held-out data are to decide."""
+    return bool(config.data.history) and config.sample.temperature is None
 
 
 def _fitted_to_data(spec: ModelSpec, dataset: Dataset, stored: Description | None) -> ModelSpec:
@@ -111,58 +118,87 @@ def run_config(
     config: Mapping[str, Any] | ConfigDict, parts: Parts, earlier: FrozenConfigDict | None = None
 ) -> tuple[FrozenConfigDict, Any]:
     """Returns the config as it will be stored, and its data: a path, a name or the user's own."""
+    chosen, source = _chosen_config(config, parts, earlier)
+    return chosen, source.data
+
+
+def _chosen_config(
+    config: Mapping[str, Any] | ConfigDict, parts: Parts, earlier: FrozenConfigDict | None
+) -> tuple[FrozenConfigDict, "_RunSource"]:
     asked = resolve(config)
-    data, changes = built(parts.data, asked), dict[str, Any]()
-    if data is None:
-        data = asked.data.source
+    data = built(parts.data, asked)
+    data = asked.data.source if data is None else data
     if is_path(data) and data == IN_MEMORY:
         raise InputError(f"This run's images were given in Python. Give them as {spell('data')}.")
-    changes["data.source"] = data if is_path(data) else IN_MEMORY
-    if earlier and earlier.train.optimiser == CUSTOM and parts.optimiser is None:
-        raise InputError(f"This run has an optimiser of your own. Give it as {spell('optimiser')}.")
-    if parts.network is not None:
-        changes["model.network"] = CUSTOM
-    if parts.optimiser is not None:
-        changes |= {"train.optimiser": CUSTOM, "train.final_decay": 0.0}
-    if parts.preconditioning is not None:
-        changes["diffusion.preconditioning"] = CUSTOM
+    changes = {"data.source": data if is_path(data) else IN_MEMORY} | _marks(asked, parts)
     if earlier:
+        if earlier.train.optimiser == CUSTOM and parts.optimiser is None:
+            raise InputError(
+                f"This run has an optimiser of your own. Give it as {spell('optimiser')}."
+            )
         changes["diffusion.trained_heat"] = earlier.diffusion.trained_heat
+        if asked.data.hold_out == DATA_DEFAULTS["hold_out"]:
+            changes["data.hold_out"] = earlier.data.hold_out
     elif asked.train.init_from:
         changes["diffusion.trained_heat"] = heat_to_adapt(asked)
-    if own := next(
-        (name for name in ("given", "operator") if getattr(parts, name) is not None), None
-    ):
-        if asked.model.doublings not in (0, AUTO):
-            raise refuse_cascade_with(own)
-        changes["model.doublings"] = 0
-    config = replaced(asked, changes)
+    asked = replaced(asked, changes)
+    source = _RunSource(data, built(parts.given, asked), asked)
+    return choose_kernels(fill_auto_fields(asked, source.survey, earlier), earlier), source
 
-    def whole_set() -> Survey:
-        fields: dict[str, Any] = source_fields(config.data) | {"source": data, "held_out": 0}
-        del fields["hold_out"]
-        fields |= {"given": parts.given} if is_path(parts.given) else {}
-        with _data_named(data):
-            return survey(**fields)
 
-    return choose_kernels(fill_auto_fields(config, whole_set, earlier), earlier), data
+def _marks(config: FrozenConfigDict, parts: Parts) -> dict[str, Any]:
+    """Returns what the stored config says in the fields that a user's own parts replace."""
+    marks: dict[str, Any] = {}
+    if parts.network is not None:
+        marks["model.network"] = CUSTOM
+    if parts.optimiser is not None:
+        marks |= {"train.optimiser": CUSTOM, "train.final_decay": 0.0}
+    if parts.preconditioning is not None:
+        marks["diffusion.preconditioning"] = CUSTOM
+    for name in ("given", "operator"):
+        if getattr(parts, name) is not None:
+            if config.model.doublings not in (0, AUTO):
+                raise refuse_cascade_with(name)
+            marks["model.doublings"] = 0
+    return marks
+
+
+@dataclasses.dataclass
+class _RunSource:
+    """A run's data, which are opened once, and only after its cheaper settings are checked."""
+
+    data: Any
+    given: Any
+    asked: FrozenConfigDict
+
+    def survey(self) -> Survey:
+        with self._named():
+            return self._opened.survey()
+
+    def dataset(self, config: FrozenConfigDict, part: str) -> Dataset:
+        with self._named():
+            data = config.data
+            return self._opened.dataset(image_shape(config), part, data.held_out, data.fit)
+
+    @functools.cached_property
+    def _opened(self) -> Source:
+        fields = source_fields(self.asked.data) | {"source": self.data}
+        fields |= {} if self.given is None else {"given": self.given}
+        fields = {name: value for name, value in fields.items() if not _is_auto(value)}
+        size, channels = self.asked.data.image_size, self.asked.data.channels
+        sides = (None, None) if size == AUTO else image_shape(self.asked)[:2]
+        return open_source(shape=None if channels == AUTO else (*sides, channels), **fields)
+
+    def _named(self) -> contextlib.AbstractContextManager[None]:
+        return known_as({} if is_path(self.data) else {"data.source": "data"})
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == AUTO
 
 
 def is_path(data: Any) -> bool:
     return isinstance(data, str) or hasattr(data, "__fspath__")
-
-
-def open_data(
-    config: FrozenConfigDict, data: Any, part: str = "train", given: Any = None
-) -> Dataset:
-    fields = source_fields(config.data) | {"source": data}
-    fields |= {} if given is None else {"given": given}
-    with _data_named(data):
-        return open_dataset(shape=image_shape(config), part=part, **fields)
-
-
-def _data_named(data: Any) -> contextlib.AbstractContextManager[None]:
-    return known_as({} if is_path(data) else {"data.source": "data"})
 
 
 def _shape(stored: Description) -> tuple[int, int, int]:

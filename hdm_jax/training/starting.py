@@ -14,6 +14,7 @@ from hdm_jax.config import resolve
 from hdm_jax.data import Dataset
 from hdm_jax.errors import InputError, spell
 from hdm_jax.model.spec import ModelSpec, Weights
+from hdm_jax.model.storage import described
 from hdm_jax.progress import note
 from hdm_jax.training.changes import check_same_run
 from hdm_jax.training.finetuning import weights_to_tune
@@ -44,11 +45,11 @@ def restored_state(layout: TrainState, trees: dict[str, Any]) -> TrainState:
     return state if "float32_ema" in trees["training"] else with_float32_ema(state)
 
 
-def stored_description(workdir: Path) -> checkpoints.Description | None:
-    """Reads the description of the run in `workdir`, if there is one."""
+def latest_checkpoint(workdir: Path) -> checkpoints.Checkpoint | None:
+    """Reads the step and the description of the run in `workdir`, if there is one."""
     if not checkpoints.saved_steps(workdir):
         return None
-    return checkpoints.read_latest(workdir, lambda _: {}).description
+    return checkpoints.read_latest(workdir, lambda _: {})
 
 
 class Start(NamedTuple):
@@ -67,16 +68,18 @@ class Start(NamedTuple):
 
 
 def find_start(
-    workdir: Path, layout: TrainState, description: checkpoints.Description, dataset: Dataset
+    workdir: Path, checkpoint: checkpoints.Checkpoint | None, layout: TrainState, dataset: Dataset
 ) -> Start:
     """Restores the run in `workdir`, if its settings and data allow, or else begins a new one."""
     now = layout.spec.config.train
-    if not checkpoints.saved_steps(workdir):
+    if checkpoint is None:
         return Start(first_state(layout, weights_to_tune(layout.spec) if now.init_from else None))
 
     waiting = finished.waiting_step(workdir)
-    latest, stored, _ = checkpoints.read_latest(workdir, lambda _: {})
-    check_same_run(workdir, stored, description, dataset, is_finished=latest >= now.steps)
+    latest, stored, _ = checkpoint
+    check_same_run(
+        workdir, stored, described(layout.spec), dataset, is_finished=latest >= now.steps
+    )
     is_called_off = waiting and now.steps <= waiting
     if waiting and is_called_off:
         devices.wait_for_every_host()

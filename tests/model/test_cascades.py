@@ -119,7 +119,7 @@ def test_the_doublers_crop_agrees_with_its_given_image_its_place_and_its_scale(p
         (lambda p: sample(p, KEY, noise=PICTURES), "noise"),
         (lambda p: sample(p, KEY, steer=lambda x: x.sum((1, 2, 3))), "steer"),
         (lambda p: sample(p, KEY, size=32), "tiles=True"),
-        (lambda p: restore(p, KEY, PICTURES, blur=1.0), "blur"),
+        (lambda p: restore(p, KEY, PICTURES, blur=1.0), "Leave out blur"),
         (lambda p: restore(p, KEY, PICTURES, scale=3), "scale must be 2, 4"),
     ],
 )

@@ -45,7 +45,7 @@ def test_any_images_get_a_valid_config(gpu, on_gpu):
 
 def test_few_photos_are_stretched_and_many_are_not():
     few, many = fit(48, (375, 500, 3), classes=48), fit(50_000, (32, 32, 3), classes=10)
-    assert (few.data.image_size, few.data.held_out, few.model.conditional) == (32, 4, False)
+    assert (few.data.image_size, few.data.held_out, few.model.conditional) == ((192, 256), 4, False)
     assert few.train.crop < 1 == many.train.crop and few.model.dropout > 0 == many.model.dropout
     assert few.train.steps < many.train.steps and many.model.conditional
 
@@ -55,9 +55,47 @@ def test_small_grey_images_keep_their_size_and_are_not_mirrored():
     assert (data.image_size, data.channels, data.flip) == ((8, 12), 1, False)
 
 
+@pytest.mark.parametrize(
+    ("own", "on_gpu", "size", "doublings"),
+    [
+        ((32, 32), False, (32, 32), 0),
+        ((32, 128), False, (32, 128), 1),
+        ((150, 201), False, (150, 201), 2),
+        ((512, 512), False, (256, 256), 3),
+        ((512, 512), True, (512, 512), 2),
+        ((3000, 4000), True, (384, 512), 2),
+    ],
+)
+def test_pictures_keep_their_size_and_proportions_or_one_line_says_so(
+    gpu, caplog, own, on_gpu, size, doublings
+):
+    if on_gpu:
+        gpu()
+    with caplog.at_level("INFO", "hdm_jax"):
+        config = fit(5000, (*own, 3))
+    assert (config.data.image_size, config.model.doublings) == (size, doublings)
+    said = f"are shrunk to {size[0]}×{size[1]}. For another size, set data.image_size"
+    assert (said in caplog.text) == (own != size)
+
+
+def test_a_class_conditional_run_is_not_mirrored():
+    assert fit(500, (8, 8, 3)).data.flip
+    assert not fit(500, (8, 8, 3), classes=2).data.flip
+
+
+def test_a_global_grid_is_learned_from_crops_and_a_regional_one_whole():
+    world, region = (
+        fit(500, (*size, 1), **{"data.standardise": True}).data for size in [(721, 1440), (33, 49)]
+    )
+    assert (world.fit, world.image_size) == ("crop", (64, 64))
+    assert (region.fit, region.image_size) == ("centre", (33, 49))
+
+
 def test_what_the_user_sets_is_kept_and_the_rest_follows_it():
     config = fit(5000, (500, 500, 3), **{"data.image_size": 64, "train.batch_size": 24})
-    assert (config.data.image_size, config.train.batch_size, config.model.patch) == (64, 24, 4)
+    assert (config.data.image_size, config.train.batch_size, config.model.doublings) == (64, 24, 1)
+    direct = fit(5000, (500, 500, 3), **{"data.image_size": 64, "model.doublings": 0})
+    assert direct.model.patch == 4
 
 
 def test_a_run_keeps_its_choices_on_other_hardware(gpu):

@@ -2,11 +2,9 @@
 
 import errno
 import io
-import json
 import re
 import shutil
 import struct
-import types
 from pathlib import Path
 
 import numpy as np
@@ -147,25 +145,6 @@ def test_added_images_are_counted_and_fine_tuning_is_offered(tmp_path):
         InputError, match=r"(?s)on 18 images\. There are now 24 .*init_from='.*run'"
     ):
         train(tmp_path / "run")
-
-
-def test_resuming_a_run_that_version_0_2_misread_says_what_changed(tmp_path):
-    class Subset(list):
-        indices, dataset = (), types.SimpleNamespace(classes=list("abcdefgh"))
-
-    items = list(zip(*LABELLED, strict=True))
-    train(tmp_path, data=items, steps=2)  # as that version read the subset, without its parent
-    with pytest.raises(InputError, match="other images or labels") as today:
-        train(tmp_path, data=Subset(items))
-    assert "Version 0.2" not in str(today.value)
-    for path in filter(Path.is_file, tmp_path.glob("ckpt/2/*/*")):
-        if b'"data_fingerprint"' in path.read_bytes():
-            record = json.loads(path.read_text())
-            del record["config"]["data"]["axes"]
-            path.write_text(json.dumps(record))
-    with pytest.raises(InputError, match=r"Version 0\.2 counted only the classes that a subset"):
-        train(tmp_path, data=Subset(items))
-    assert saved_steps(tmp_path) == [2]
 
 
 def test_a_failed_grid_or_validation_warns_and_the_run_goes_on(tmp_path, monkeypatch, warned):
