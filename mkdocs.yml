@@ -14,12 +14,14 @@ nav:
   - Guides:
       - data.md
       - recipe.md
+      - cascades.md
       - checkpoints.md
       - pretrained.md
       - sampling.md
       - editing.md
       - given.md
       - fields.md
+      - forecasts.md
       - evaluation.md
       - studies.md
       - extending.md
@@ -32,7 +34,6 @@ nav:
           - api/images.md
           - api/scores.md
           - api/mathematics.md
-      - upgrading.md
       - architecture.md
   - Method and results:
       - method.md

@@ -80,7 +80,9 @@ def check_same_run(
 def _other_data(stored: Description, dataset: Dataset, changes: dict[str, str]) -> list[str]:
     """Returns a line for each sign that a run's training set is not what it was."""
     difference = TrainingData(stored.data_fingerprint, stored.image_count).difference(dataset)
-    if stored.class_names and stored.class_names != dataset.class_names:
+    # The words that follow a WordNet id do not make it another class.
+    before, now = ([n.partition(", ")[0] for n in each.class_names] for each in (stored, dataset))
+    if before and before != now:
         difference = difference or "it has other classes than before"
     if not difference:
         # Without a fingerprint, only the settings can show that other images were chosen.

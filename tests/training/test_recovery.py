@@ -142,7 +142,7 @@ def test_pruning_spares_a_finished_model_until_the_next_one(tmp_path):
 def test_added_images_are_counted_and_fine_tuning_is_offered(tmp_path):
     train(tmp_path / "run", data=tuple(part[:18] for part in LABELLED), steps=2)
     with pytest.raises(
-        InputError, match=r"(?s)on 18 images\. There are now 24 .*init_from='.*run'"
+        InputError, match=r"(?s)were 18 to train on, and there are now 24.*init_from='.*run'"
     ):
         train(tmp_path / "run")
 
