@@ -52,7 +52,8 @@ class Description:
         entries = {field.name: record[field.name] for field in dataclasses.fields(cls)}
         for name, (_, read) in _ENCODED.items():
             entries[name] = entries[name] and read(entries[name])
-        return cls(**entries | {"class_names": tuple(entries["class_names"])})
+        entries["class_names"] = tuple(entries["class_names"])
+        return cls(**entries)
 
 
 def _arrays_record(arrays: Spectrum | HeatOperator) -> str:

@@ -43,7 +43,7 @@ def draw_cascade(
     batches = draw(FromNoise(), first, key, quiet, Inputs(), count, size=small, pick_labels=True)
 
     def doubled() -> Iterator[Any]:
-        show, start = options.get("progress", count > 1) and not is_under_jit(), 0
+        show, start = bool(options.get("progress", count > 1)) and not is_under_jit(), 0
         with progress_bar(show, total=count, desc="Sampling", unit="image") as bar:
             for images in batches:
                 for scale in range(doublings):

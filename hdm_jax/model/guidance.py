@@ -148,7 +148,7 @@ def guidance_scale(spec: ModelSpec, guidance: float | None) -> float | None:
     return scale
 
 
-def _unless_one(name: str, scale: float) -> float | None:
+def _unless_one(name: str, scale: Any) -> float | None:
     if is_traced(scale):
         return scale
     check_number(name, scale, 0)

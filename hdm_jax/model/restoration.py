@@ -68,8 +68,8 @@ def restore(
       params: A model, from `load` or `train`.
       key: A random key.
       images: `(batch, height / scale, width / scale, channels)` floats of any size, or image files.
-        Pictures are in [0, 1], or beyond it by their noise, and a colour model colours arrays of one
-        channel. Fields are in their own units, with NaN where unknown.
+        Pictures are in [0, 1], or beyond it by their noise, and a colour model colours arrays of
+        one channel. Fields are in their own units, with NaN where unknown.
       blur: The deviation of a Gaussian blur with mirrored edges, in the result's pixels, from 0 to
         the model's longer side.
       scale: The side of the blocks that were averaged into one pixel. For pictures it must divide

@@ -89,12 +89,12 @@ class TrainingData(NamedTuple):
     """What identifies the images that a model was trained on, as far as it is known."""
 
     fingerprint: str | None = None
-    count: int | None = None
+    size: int | None = None
 
     def difference(self, dataset: Dataset) -> str | None:
         """Says how a training set differs from the model's, if it does."""
-        if self.count not in (None, len(dataset)):
-            return f"there were {self.count:,} to train on, and there are now {len(dataset):,}"
+        if self.size not in (None, len(dataset)):
+            return f"there were {self.size:,} to train on, and there are now {len(dataset):,}"
         if self.fingerprint not in (None, dataset.fingerprint):
             return "it gives other images or labels than before"
         return None

@@ -147,7 +147,7 @@ def described(spec: ModelSpec) -> checkpoints.Description:
         *record.trained_on,
         spectrum=spec.spectrum,
         network=record.network.name if record.network else None,
-        preconditioning=record.preconditioning and type(record.preconditioning).__name__,
+        preconditioning=type(record.preconditioning).__name__ if record.preconditioning else None,
         operator=record.operator,
         units=spec.units if isinstance(spec.units, Fields) else None,
         given_shape=spec.given_shape,
