@@ -30,13 +30,15 @@ class Alignment:
     shift: np.ndarray
     is_in_place: bool
 
+    @property
+    def converts(self) -> bool:
+        return bool((self.factor != 1).any() or self.shift.any())
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
         for axis, picks in zip((-3, -2, -1), (*self.order, self.channels), strict=True):
             if not np.array_equal(picks, np.arange(values.shape[axis])):
                 values = values.take(picks, axis)
-        if (self.factor == 1).all() and not self.shift.any():
-            return values
-        return (values * self.factor + self.shift).astype(np.float32)
+        return (values * self.factor + self.shift).astype(np.float32) if self.converts else values
 
 
 def align(

@@ -127,7 +127,7 @@ class Fields(HashedByValue):
         alignment = align(found, self.template, "the source", "the run's data")
         places = (*alignment.order, alignment.channels)
         is_in_order = all(np.array_equal(each, np.arange(len(each))) for each in places)
-        if not is_in_order or (alignment.factor != 1).any() or alignment.shift.any():
+        if not is_in_order or alignment.converts:
             raise InputError(
                 "The source states other units than the run learned, or has its channels or cells "
                 f"in another order. Put it back as it was, or choose another {spell('workdir')}."

@@ -14,7 +14,7 @@ from hdm_jax.data.fields.grid import Grid
 from hdm_jax.data.fields.labels import PART, PLACE, labels_of, paired
 from hdm_jax.data.fields.libraries import pd
 from hdm_jax.data.fields.opening import File
-from hdm_jax.data.fields.template import Template, describe
+from hdm_jax.data.fields.template import Template, describe, units_of
 from hdm_jax.data.fields.unpacking import Part, Unpacked
 from hdm_jax.errors import InputError, spell, suggestion
 
@@ -25,7 +25,7 @@ PACKING_ERROR = 1e-3
 
 
 class Variable:
-    """One variable, from all the files that have it, on one grid and in the first one's units."""
+    """One variable, from all the files that have it, with its cells and levels in one order."""
 
     def __init__(self, parts: Sequence[Part], grid: Grid) -> None:
         first = parts[0]
@@ -40,6 +40,11 @@ class Variable:
             if part.shape[2] != first.shape[2]:  # Further levels must not be dropped in silence.
                 align(wanted, found, *reversed(names))
             self._alignments.append(align(found, wanted, *names))
+            if self._alignments[-1].converts:  # Such files are seldom of one product.
+                raise InputError(
+                    f"{names[0]} has the units {units_of(entry)}, and {units_of(self.entry)} in "
+                    f"{first.file}. Convert the files to the same units."
+                )
         self._unpacked = Unpacked(parts)
         self.labels = labels_of(parts, self._are_equal)
         self._places = self.labels[[PART, PLACE]].to_numpy()

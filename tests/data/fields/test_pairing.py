@@ -61,13 +61,14 @@ def test_two_dimensional_coordinates_count(sea):
         field_table(fine, given=coarse.assign_coords(XLONG=coarse.XLONG + 120))
 
 
-def test_a_given_variable_is_converted_between_files(sea, folder):
-    first, second = (
-        sea(3, first=day).assign(wind=("time", [1.0, 2, 3], {"units": units}))
-        for day, units in [("2000-01-01", "m s**-1"), ("2001-01-01", "km/h")]
-    )
-    found = column(field_table(folder(first, second), given="wind"), "given")
-    assert_allclose(found.ravel(), [1, 2, 3, 1 / 3.6, 2 / 3.6, 3 / 3.6], rtol=1e-6)
+def test_a_given_variable_keeps_its_units_between_files(sea, folder):
+    def year(number, units):
+        return sea(2, first=f"{number}-01-01").assign(wind=("time", [1, number], {"units": units}))
+
+    table = field_table(folder(year(2000, "m s**-1"), year(2001, "m/s")), given="wind")
+    assert column(table, "given").ravel().tolist() == [1, 2000, 1, 2001]
+    with pytest.raises(InputError, match="units knots, and m/s"):
+        field_table(folder(year(2000, "m/s"), year(2001, "knots")), given="wind")
 
 
 def test_each_simulation_has_its_own_static_variables(folder):

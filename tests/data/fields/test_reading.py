@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from hdm_jax.data import read_fields, write_fields
 from hdm_jax.data.fields import field_table, unpacking
@@ -49,9 +49,9 @@ def test_files_are_joined_by_meaning(sea, folder):
     data = xr.merge([sea(), sea(name="ssh", units="m", seed=1)], compat="equals")
     late = data.isel(time=slice(4, None), lat=slice(None, None, -1))[["ssh", "sst"]]
     late = late.assign_coords(lon=(late.lon + 180) % 360 - 180, lat=late.lat.astype("f4"))
-    late["sst"] = (late.sst - 273.15).assign_attrs(units="degC")
+    late["sst"] = late.sst.assign_attrs(units="kelvin")
     found = read_fields(folder(data.isel(time=slice(6)), late.sortby("lon")))  # Two days repeat.
-    assert_allclose(found, stacked(data), rtol=1e-6)
+    assert_array_equal(found, stacked(data))
 
 
 def test_variables_are_matched_by_date_and_not_by_number(sea, folder):
@@ -67,6 +67,7 @@ def test_variables_are_matched_by_date_and_not_by_number(sea, folder):
     ("change", "message"),
     [
         (lambda sst: sst.assign_attrs(units="m"), "units m .* cannot be converted"),
+        (lambda sst: sst.assign_attrs(units="degC"), "units degC, and K in"),
         (lambda sst: sst.assign_coords(level=850), r"levels \[850\]"),
         (lambda sst: sst.drop_vars("level").expand_dims(level=[500, 850]), "levels"),
         (lambda sst: sst.assign_coords(lat=sst.lat - 70), "lat -29.9 to -24.9"),
