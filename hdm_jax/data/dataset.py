@@ -328,7 +328,8 @@ class Dataset:
                 np.mean([height * width for height, width, _ in self.source.shapes.elements()])
             )
         fits = len(self) * (own_area * pixel_bytes + RECORD_BYTES) <= CACHE_BYTES
-        self._keeps = fits and self.source.table.is_repeatable
+        is_stored_so = image.dtype == np.uint8 and image.shape == self.source.images.shape
+        self._keeps = fits and self.source.table.is_repeatable and not is_stored_so
         if not fits:
             self.crops_per_read = int(
                 np.clip(CROPPED_SHARE * own_area / area, 1, MAX_CROPS_PER_READ)

@@ -31,10 +31,13 @@ def inspected(
 
     Named variables keep their own units, unless `standardise` or `value_range` says otherwise.
     """
+    may_be_fields = not fields.keys() & {"standardise", "value_range"}
+    if may_be_fields and fields.get("variables"):
+        fields["standardise"] = True
     opened = open_source(
         source, (*(size or (None, None)), channels) if channels else None, **fields
     )
-    if opened.table.metadata and not fields.keys() & {"standardise", "value_range"}:
+    if may_be_fields and opened.table.metadata:
         opened.options = dataclasses.replace(opened.options, standardise=True)
     found, step = opened.survey(), opened.factor
     own = found.size if found.has_one_size else (min(found.size),) * 2

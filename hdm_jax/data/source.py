@@ -17,7 +17,7 @@ from hdm_jax.data.dataset import Dataset, whole_factor
 from hdm_jax.data.errors import unusable
 from hdm_jax.data.given import with_given
 from hdm_jax.data.open import open_table
-from hdm_jax.data.options import ALL_SPLITS, FOLDERS, NO_LABELS, DataOptions, checked_options
+from hdm_jax.data.options import ALL_SPLITS, FOLDERS, DataOptions, checked_options
 from hdm_jax.data.pictures import (
     EIGHT_BITS,
     UNIT,
@@ -275,7 +275,7 @@ class Source:
         with contextlib.suppress(InputError):  # A fault in another split must not stop this one.
             training = open_table(source, options)
             known = _labels(training, label_column(training, options), options).class_names
-            files = self.images.files if key == FOLDERS else ()
+            files = self.images.files if FOLDERS in self.table.columns else ()
             self.labels = labels.as_in_training(self.labels, known, files)
 
     def _check_channels(self, channels: int) -> None:
@@ -411,7 +411,10 @@ def survey(source: Any, *, part: str = "train", **fields: Any) -> Survey:
 def _labels(table: Table, key: str | None, options: DataOptions) -> Column:
     if key is None:
         return labels.no_labels(len(table))
-    return labels.class_numbers(table, key, options.labels_from not in (None, NO_LABELS))
+    found = labels.class_numbers(table, key, was_asked_for=bool(options.labels_from))
+    if found.class_names or options.labels_from or FOLDERS not in table.columns:
+        return found
+    return labels.class_numbers(table, FOLDERS, was_asked_for=False)  # Its list has no labels.
 
 
 def _bytes(cell: Any) -> bytes:

@@ -4,6 +4,7 @@ import collections
 import functools
 import posixpath
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 
 from hdm_jax.data.errors import unusable
@@ -46,7 +47,8 @@ def parse(name: str) -> tuple[str | None, list[str]]:
 
 
 def canonical(name: str) -> str:
-    return SPLIT_OF.get(name.casefold().strip(), name.strip())
+    letters = unicodedata.normalize("NFKC", name).strip(" .")
+    return SPLIT_OF.get(letters.casefold(), letters)
 
 
 def mentioned(path: str) -> str | None:
@@ -90,7 +92,7 @@ def of_folders(names: Collection[str], origin: str, must_be_clear: bool = True) 
     A folder that might as well be a class is refused if it `must_be_clear`, and else is a class.
     """
     children = collections.defaultdict[str, set[str]](set)
-    for folder in {posixpath.dirname(name) for name in names}:
+    for folder in {name.rpartition("/")[0] for name in names}:
         while folder:
             folder, _, child = folder.rpartition("/")
             children[folder].add(child)
@@ -121,7 +123,7 @@ def of_folders(names: Collection[str], origin: str, must_be_clear: bool = True) 
         found = (splits_in("/".join(parts[:depth])).get(part) for depth, part in enumerate(parts))
         return next(filter(None, found), None)
 
-    splits = {name: split_of(posixpath.dirname(name)) for name in names}
+    splits = {name: split_of(name.rpartition("/")[0]) for name in names}
     return {name: split or TRAIN for name, split in splits.items()} if any(splits.values()) else {}
 
 

@@ -47,15 +47,19 @@ def array_column(array: Any, origin: str, options: DataOptions, labelled: bool =
     layout = as_images(first, options.axes, options.shape, labelled, origin)
 
     def read(index: int) -> np.ndarray:
-        with blaming_the_image():  # A damaged chunk on disk spoils only its own images.
-            return layout(array[index : index + 1])[0]
+        return layout(array[index : index + 1])[0]
 
     def blocks() -> Any:
         with blaming(origin):
             yield from (layout(array[start : start + step]) for start in range(0, count, step))
 
+    # A damaged chunk of an HDF5 file spoils only its own images.
     return Column(
-        read, holds_images=True, shape=layout(first).shape[1:], blocks=blocks, nbytes=nbytes
+        read if isinstance(array, np.ndarray) else blaming_the_image()(read),
+        holds_images=True,
+        shape=layout(first).shape[1:],
+        blocks=blocks,
+        nbytes=nbytes,
     )
 
 

@@ -53,8 +53,8 @@ def read_files(listing: Listing, pictures: list[str], options: DataOptions) -> T
             else Column.of(cells, listing.class_names.get(key, ()))
         )
     split_of = _splits(listing, names, rows, options)
-    columns.pop(usual_column(SPLIT_COLUMNS, columns) or "", None)
     if split_of:
+        columns.pop(usual_column([SPLIT], columns) or "", None)
         columns[SPLIT] = Column.of([split_of[name] for name in names])
     within = {} if options.split == ALL_SPLITS and options.labels_from == FOLDERS else split_of
     columns[FOLDERS] = Column.of(

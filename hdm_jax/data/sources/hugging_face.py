@@ -85,6 +85,8 @@ def download(source: str, options: DataOptions) -> tuple[Path, str]:
 
 def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
     """Lists a folder. If it declares the files of its splits, only the wanted ones are kept."""
+    if not folder.is_dir():
+        raise unusable(f"{origin} has no files. Check the name of its folder or configuration.")
     files = list_folder(folder)
     declared = _saved(folder, origin, options) or _card(folder, origin, options)
     if declared is None:

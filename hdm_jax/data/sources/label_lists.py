@@ -32,11 +32,12 @@ class FileName(str):
 
 
 def is_list(name: str) -> bool:
-    return posixpath.basename(name).lower() in LISTS
+    return name.rpartition("/")[2].lower() in LISTS
 
 
 def is_description(name: str) -> bool:
-    return is_list(name) or posixpath.basename(name) in WORDNET_TABLES
+    base = name.rpartition("/")[2]
+    return base.lower() in LISTS or base in WORDNET_TABLES
 
 
 def listed_rows(
@@ -119,8 +120,10 @@ def _read_list(listing: Listing, name: str, options: DataOptions) -> list[tuple[
             if "\0" in text:  # as in UTF-16 without its mark
                 raise UnicodeError
             rows = _json_rows(text) if "json" in extension(name) else _csv_rows(text)
-        if (key := usual_column(FILE_COLUMNS, rows[0]) if rows else "") is None:
-            raise ValueError("it has no column file_name")
+        if not rows and extension(name) == "json":  # as StyleGAN writes a set without labels
+            return []
+        if not (rows and (key := usual_column(FILE_COLUMNS, rows[0]))):
+            raise ValueError("it has no rows with a file_name")
         return [(row.pop(key, ""), row) for row in rows]
     except UnicodeError:
         fault = "is not in UTF-8. Save it as UTF-8"

@@ -19,6 +19,7 @@ from hdm_jax.data.pictures import BadImageError, blaming_the_image
 MAX_FILE_BYTES = 2**30
 MAX_MEMBERS = 20_000_000
 ENCRYPTED_FLAG, UTF8_FLAG = 0x1, 0x800  # bits of a zip member's header
+CLUTTER = re.compile(r"/(\.(?!\.?/)|__MACOSX(/|$)|(?i:thumbs\.db)$)")
 
 
 class File(Protocol):
@@ -140,7 +141,7 @@ def is_work_folder(folder: Path) -> bool:
 
 def is_clutter(name: str) -> bool:
     """Tells whether a file is hidden, or was left behind by a file manager."""
-    return re.search(r"(^|/)(\.(?!\.?/)|__MACOSX(/|$)|(?i:thumbs\.db)$)", name) is not None
+    return CLUTTER.search(f"/{name}") is not None
 
 
 def portable(name: str) -> str:
@@ -174,7 +175,8 @@ def _member_name(member: zipfile.ZipInfo, archive: Path) -> str:
     """Undoes two habits of zip tools: UTF-8 names not marked as such, and backslashes."""
     name = member.filename.replace("\\", "/")
     try:
-        return name if member.flag_bits & UTF8_FLAG else name.encode("cp437").decode()
+        is_known = member.flag_bits & UTF8_FLAG or name.isascii()
+        return name if is_known else name.encode("cp437").decode()
     except UnicodeError:
         if posixpath.dirname(name).isascii():  # Only a folder's name may become a class's.
             return name

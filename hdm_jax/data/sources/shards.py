@@ -81,8 +81,8 @@ def unpacked(listing: Listing, names: list[str], options: DataOptions) -> Listin
             files.setdefault(posixpath.basename(name), listing.files[name])
     bases = map(posixpath.basename, archives)
     odd = [b for b in bases if not (SHARD.fullmatch(b) or WORDNET_ID.fullmatch(b) or b.isdigit())]
-    has_labels = any(is_description(name) or name.endswith(".cls") for name in files)
-    if odd and not (options.labels_from or has_labels):
+    labels = (name for name in files if is_description(name) or name.endswith(".cls"))
+    if odd and not (options.labels_from or any(labels)):
         raise unusable(
             f"{listing.origin} has {some(odd, 'archive')}, which may be classes or the parts of a "
             "download. Give just the one that you mean, or make each a class with "

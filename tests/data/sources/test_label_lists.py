@@ -100,7 +100,7 @@ def test_an_unusual_column_can_be_named(listed, read):
 def test_splits_come_from_a_column_or_from_a_list_in_each_folder(
     listed, make_folder, flat_image, read
 ):
-    column = listed("file_name,label,split\n0.png,a,train\n1.png,b,Train\n2.png,b,test\n")
+    column = listed("file_name,label,split\n0.png,a,ｔrain.\n1.png,b,Train\n2.png,b,test\n")
     files = {
         **{f"{split}/{n}.png": flat_image(n) for n, split in enumerate(["train", "train", "test"])},
         "train/metadata.csv": b"file_name,label\n0.png,a\n1.png,b",
@@ -125,6 +125,8 @@ def test_splits_come_from_a_column_or_from_a_list_in_each_folder(
         ("metadata.csv", "file_name,label\n0.png,1\n1.png,#N/A\n2.png,0", r"no label .*1\.png"),
         ("metadata.csv", "file_name,label\n0.png,a", r"no label for 2 images"),
         ("metadata.jsonl", '{"file_name": "0.png", "label": 0.5}', "0.5, which is not one class"),
+        ("metadata.csv", "file_name,label\n", "no rows"),
+        ("metadata.jsonl", "", "no rows"),
         ("dataset.json", '{"labels": [["0.png", 1]', "cannot be read"),
     ],
 )
@@ -157,6 +159,11 @@ def test_several_labels_are_not_taken_for_a_one_hot_row(listed):
     rows = [{"file_name": f"{i}.png", "label": row} for i, row in enumerate([[0, 1], [2], [0]])]
     with pytest.raises(InputError, match="several labels"):
         open_dataset(listed("\n".join(map(json.dumps, rows)), "metadata.jsonl"), (4, 4, 1))
+
+
+def test_a_list_without_labels_leaves_them_to_the_folders(listed, read):
+    source = listed("file_name,label\na/0.png,\nb/1.png,", images=["a/0.png", "b/1.png"])
+    assert read(source) == [(0, "a"), (1, "b")]
 
 
 def test_a_row_without_a_file_loses_nothing(listed, read):
