@@ -69,14 +69,16 @@ def batches(
         (4, 8, 8, 3)
         >>> stream.close()
     """
-    return _stream(
-        dataset, batch_size, seed, start_step, flip, host_index, host_count, finished_batch
+    hosts = {"host_index": host_index, "host_count": host_count}
+    return raw_batches(
+        dataset, batch_size, finished_batch, seed=seed, start_step=start_step, flip=flip, **hosts
     )
 
 
 def raw_batches(
     dataset: Dataset,
     batch_size: int,
+    finish: Callable[[Batch], Batch] = dict,
     *,
     seed: int,
     start_step: int = 0,
@@ -86,51 +88,9 @@ def raw_batches(
 ) -> Generator[Batch, None, None]:
     """Yields what `batches` does, but leaves the work on every pixel to `finished_batch`.
 
-    8-bit images stay uint8, and are not yet mirrored: "flip" says which of them are to be.
+    8-bit images stay uint8, and are not yet mirrored: "flip" says which of them are to be. The
+    threads that read ahead apply `finish` to each batch.
     """
-    return _stream(dataset, batch_size, seed, start_step, flip, host_index, host_count, dict)
-
-
-def finished_batch(batch: Mapping[str, Any]) -> dict[str, Any]:
-    """Turns a raw batch into exactly the bits that `batches` gives. It is pure, so `jit` takes it.
-
-    A batch that is finished already passes through unchanged.
-    """
-    finished = dict(batch)
-    mirrored = finished.pop("flip", None)
-    for key in finished.keys() & {"image", "given"}:
-        images = finished[key]
-        if isinstance(images, np.ndarray) and isinstance(mirrored, np.ndarray | None):
-            finished[key] = _finished_on_host(images, mirrored)
-            continue
-        if mirrored is not None:
-            images = jnp.where(mirrored[:, None, None, None], images[:, :, ::-1], images)
-        finished[key] = jnp.asarray(LEVELS)[images] if images.dtype == np.uint8 else images
-    return finished
-
-
-def _finished_on_host(images: np.ndarray, mirrored: np.ndarray | None) -> np.ndarray:
-    if mirrored is not None:
-        images = images.copy()
-        images[mirrored] = images[mirrored].take(np.arange(images.shape[2])[::-1], axis=2)
-    if images.dtype != np.uint8:
-        return images
-    pixels = as_floats(images)
-    pixels *= 2
-    pixels -= 1
-    return pixels
-
-
-def _stream(
-    dataset: Dataset,
-    batch_size: int,
-    seed: int,
-    start_step: int,
-    flip: bool,
-    host_index: int,
-    host_count: int,
-    finish: Callable[[Batch], Batch],
-) -> Generator[Batch, None, None]:
     check_integer("train.batch_size", batch_size, 1)
     check_integer("seed", seed, 0)
     check_integer("start_step", start_step, 0)
@@ -162,6 +122,36 @@ def _stream(
             yield from _prefetch(load, int(start_step), PREFETCHED_BATCHES if overlaps else 1)
 
     return stream()  # An inner generator, so that bad arguments raise at the call.
+
+
+def finished_batch(batch: Mapping[str, Any]) -> dict[str, Any]:
+    """Turns a raw batch into exactly the bits that `batches` gives. It is pure, so `jit` takes it.
+
+    A batch that is finished already passes through unchanged.
+    """
+    finished = dict(batch)
+    mirrored = finished.pop("flip", None)
+    for key in finished.keys() & {"image", "given"}:
+        images = finished[key]
+        if isinstance(images, np.ndarray) and isinstance(mirrored, np.ndarray | None):
+            finished[key] = _finished_on_host(images, mirrored)
+            continue
+        if mirrored is not None:
+            images = jnp.where(mirrored[:, None, None, None], images[:, :, ::-1], images)
+        finished[key] = jnp.asarray(LEVELS)[images] if images.dtype == np.uint8 else images
+    return finished
+
+
+def _finished_on_host(images: np.ndarray, mirrored: np.ndarray | None) -> np.ndarray:
+    if mirrored is not None:
+        images = images.copy()
+        images[mirrored] = images[mirrored].take(np.arange(images.shape[2])[::-1], axis=2)
+    if images.dtype != np.uint8:
+        return images
+    pixels = as_floats(images)
+    pixels *= 2
+    pixels -= 1
+    return pixels
 
 
 class _BatchReader:

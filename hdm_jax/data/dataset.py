@@ -208,8 +208,6 @@ class Dataset:
         is_decoded = len(self._kept) + len(self._bad) == len(self)
         return not (is_decoded or (self.source.images.shape and self.fit != CROP))
 
-    crops_slowly = reads_slowly
-
     def inspect(self, thoroughly: bool = False) -> None:
         """Looks for bad images now: in a sample of a large set, unless `thoroughly`, or in all.
 

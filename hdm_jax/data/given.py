@@ -42,15 +42,11 @@ def with_given(table: Table, images: Column, size: Sequence[int], options: DataO
             f"there are {len(other):,} given images for the {len(table):,} images. Give one "
             "for each."
         )
-    elif (files := list(images.files or given.files)) != sorted(files, key=by_number):
-        early, late = next(
-            pair
-            for pair in zip(files, sorted(files, key=by_number), strict=True)
-            if pair[0] != pair[1]
-        )
+    elif (files := list(images.files or given.files)) != (numbered := sorted(files, key=by_number)):
+        at = np.flatnonzero(np.not_equal(files, numbered))[0]
         raise unusable(
-            f"files are paired with rows by their place, and it is unclear whether {early} or "
-            f"{late} comes first. Pad the numbers in their names with zeros, or give both as files."
+            f"files are paired with rows by their place, and it is unclear whether {files[at]} or "
+            f"{numbered[at]} comes first. Pad their numbers with zeros, or give both as files."
         )
 
     def check_unchanged() -> None:
@@ -108,24 +104,20 @@ def _vectors(parts: Sequence[Column], table: Table) -> Column:
         return None
 
     # Values that come with their images are checked as those are read.
-    checked = range(len(table) if all(part.whole for part in parts) else 1)
-    shapes = [getattr(vector(index), "shape", None) for index in checked]
-    if bad := [
-        table.name(index)
-        for index in checked
-        if shapes[index] is None or shapes[index] != (shapes[0] or shapes[index])
-    ]:
+    checked = [vector(row) for row in range(len(table) if parts[0].whole else 1)]
+    if bad := [table.name(row) for row, values in enumerate(checked) if values is None]:
         raise unusable(
-            f"the given values of {some(bad, 'image')} are neither an image nor a full row of "
-            "finite numbers. Fill them in."
+            f"the given values of {some(bad, 'image')} are neither an image nor finite numbers. "
+            "Fill them in."
         )
+    shape = np.shape(checked[0])  # type: ignore[arg-type]
 
     def read(index: int) -> np.ndarray:
-        if (values := vector(index)) is None or values.shape != shapes[0]:
+        if (values := vector(index)) is None or values.shape != shape:
             raise BadImageError("its given values are not a full row of finite numbers")
         return values
 
-    return Column(read, shape=shapes[0])
+    return Column(read, shape=shape)
 
 
 def _places_by_name(
@@ -141,24 +133,9 @@ def _places_by_name(
     ours, theirs = map(collections.Counter, sides)
     # A folder without splits may hold the given images of every split.
     may_have_more = len(table.splits) > len(other.splits)
-    odd = [
-        (
-            table.origin,
-            [
-                f
-                for f, key in zip(files, sides[0], strict=True)
-                if not ours[key] == theirs[key] == 1
-            ],
-        ),
-        (
-            other.origin,
-            [
-                f
-                for f, key in zip(given_files, sides[1], strict=True)
-                if not (ours[key] or may_have_more)
-            ],
-        ),
-    ]
+    lone = [f"{key}.*" for key in ours if not ours[key] == theirs[key] == 1]
+    spare = [f"{key}.*" for key in theirs if not (ours[key] or may_have_more)]
+    odd = [(table.origin, lone), (other.origin, spare)]
     if faults := [f"{some(names, 'file')} of {origin}" for origin, names in odd if names]:
         raise unusable(
             f"{' and '.join(faults)} cannot be paired. Each image needs exactly one given file of "

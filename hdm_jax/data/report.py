@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 import textwrap
-import unicodedata
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont, features
+from PIL import Image, ImageDraw, ImageFont
 
 from hdm_jax.config.images import CROP
 from hdm_jax.data.dataset import Dataset
@@ -34,9 +33,8 @@ def inspected(
     may_be_fields = not fields.keys() & {"standardise", "value_range"}
     if may_be_fields and fields.get("variables"):
         fields["standardise"] = True
-    opened = open_source(
-        source, (*(size or (None, None)), channels) if channels else None, **fields
-    )
+    hint: Any = channels and (*(size or (None, None)), channels)
+    opened = open_source(source, hint or None, **fields)
     if may_be_fields and opened.table.metadata:
         opened.options = dataclasses.replace(opened.options, standardise=True)
     found, step = opened.survey(), opened.factor
@@ -54,18 +52,11 @@ def report(dataset: Dataset) -> str:
     table, shapes = dataset.source.table, dataset.source.shapes
     sizes = {"×".join(map(str, shape)): count for shape, count in shapes.most_common()}
     sample = f", in a sample of {shapes.total():,}" * (shapes.total() < len(dataset.source))
-    undrawn = [
-        f"{name} is #{label}"
-        for label, name in enumerate(dataset.class_names)
-        if not _is_drawable(name)
-    ]
     sections = {
         "Read": [dataset.summary],
         "Stored as": [_counted(sizes, LISTED_SHAPES) + sample],
         **(_variables(dataset) if dataset.options.standardise else _range(dataset)),
         "Classes": [_classes(dataset)],
-        "Captions": [f"the font lacks some letters, so {', '.join(undrawn[:LISTED_CLASSES])}"]
-        * bool(undrawn),
         "Splits": [", ".join(table.splits) or "none"],
         "Ignored": table.ignored or ["nothing"],
         "Bad": dataset.bad_images or [f"none among the {dataset.inspected:,} that were checked"],
@@ -134,11 +125,7 @@ def _font() -> Any:
 
 
 def _is_drawable(name: str) -> bool:
-    """Tells whether the font has every letter, and Pillow can lay out any that run leftwards."""
-    letters = "".join(printable(name).split())
-    runs_left = any(unicodedata.bidirectional(letter) in ("R", "AL") for letter in letters)
-    has_all = all(_font().get_char_index(ord(letter)) for letter in letters)
-    return has_all and not (runs_left and not features.check("raqm"))
+    return all(_font().get_char_index(ord(letter)) for letter in "".join(printable(name).split()))
 
 
 def _range(dataset: Dataset) -> dict[str, list[str]]:

@@ -38,7 +38,6 @@ from hdm_jax.errors import InputError, check_choice, check_integer, known_as, sp
 
 SAMPLED_PAIRS = 128
 SCANNED_BYTES = 4 * 2**30  # An array up to this size is searched whole for its extremes.
-OF_THE_GIVEN = {"data.source": "data.given"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,25 +99,18 @@ class Source:
         self.labels = _labels(table, label_key, options)
         if splits.canonical(options.split) not in (splits.TRAIN, ALL_SPLITS) and label_key:
             self._number_as_in_training(source, label_key)
-        if not table.metadata and (
-            unread := [
-                key
-                for key in table.columns
-                if key not in (image_key, label_key, FOLDERS, GIVEN, *options.given_columns)
-            ]
-        ):
-            self.table = table.ignoring(
-                f"The columns {unread[:20]}. {spell('data.labels_from')} and {spell('data.given')} "
-                "can name them."
-            )
+        unread = sorted(
+            table.columns.keys() - {image_key, label_key, FOLDERS, GIVEN, *options.given_columns}
+        )
+        if unread and not table.metadata:
+            settings = f"{spell('data.labels_from')} and {spell('data.given')}"
+            self.table = table.ignoring(f"The columns {unread[:20]}, which {settings} can name.")
         self.given: Column | None = None
         self.given_channels: int | None = None
         self.factor, self._decodings = 1, dict[int, Decodings]()
-        if options.given is not None or (
-            GIVEN in table.columns and GIVEN not in (image_key, label_key)
-        ):
+        if options.given is not None or GIVEN in table.columns.keys() - {image_key, label_key}:
             size = self.shapes.most_common(1)[0][0]
-            with known_as(OF_THE_GIVEN):
+            with known_as({"data.source": "data.given"}):
                 self.table = with_given(self.table, self.images, size, options)
                 self.given = self.table.columns[GIVEN]
                 self.given_channels, self.factor = self._pairing(self.given)
@@ -182,11 +174,9 @@ class Source:
         """Identifies the images, labels and order, wherever they are stored."""
         numbers = self.labels.whole().astype("<i4").tobytes() if self.labels.whole else b""
         columns = [self.images, *([self.given] if self.given else [])]
-        samples = [map(_bytes, self._sample(column, 2 * SAMPLE_BYTES)) for column in columns]
         if not self.labels.whole:
-            samples.append(
-                map(str, self._sample(dataclasses.replace(self.labels, nbytes=self.images.nbytes)))
-            )
+            columns.append(dataclasses.replace(self.labels, nbytes=self.images.nbytes))
+        samples = [map(_bytes, self._sample(column, 2 * SAMPLE_BYTES)) for column in columns]
         listing = [str(len(self)), numbers, *self.labels.class_names]
         return digest(listing, self.table.listing(), *(samples if self.table.is_repeatable else ()))
 
@@ -194,7 +184,6 @@ class Source:
         """Chooses how all the images, and all the given images, are decoded to a shape."""
         if shape[2] not in self._decodings:
             stated = self.images.value_range or self.options.value_range
-            self._check_channels(shape[2])
             is_image = self.given is not None and self.given.holds_images
             self._decodings[shape[2]] = Decodings(
                 self._decoding(self.images, shape, stated),
@@ -277,17 +266,6 @@ class Source:
             known = _labels(training, label_column(training, options), options).class_names
             files = self.images.files if FOLDERS in self.table.columns else ()
             self.labels = labels.as_in_training(self.labels, known, files)
-
-    def _check_channels(self, channels: int) -> None:
-        own = self.images.shape[2] if self.images.shape else channels
-        if own != channels and (self.options.standardise or self.table.metadata):
-            advice = " For physical fields, use the config `fields`." * (
-                not self.options.standardise
-            )
-            raise unusable(
-                f"{self.table.origin} holds fields of {own} channel(s), which cannot be made into "
-                f"{channels}; set {spell('data.channels', own)}.{advice}"
-            )
 
 
 def open_dataset(
@@ -418,7 +396,8 @@ def _labels(table: Table, key: str | None, options: DataOptions) -> Column:
 
 
 def _bytes(cell: Any) -> bytes:
-    if isinstance(cell, np.ndarray):
+    if isinstance(cell, np.ndarray | int):
+        cell = np.asarray(cell)
         return f"{cell.shape[-3:]} {cell.dtype.str}".encode() + cell.tobytes()
     with contextlib.suppress(BadImageError):
         return contents(cell)

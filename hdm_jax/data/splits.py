@@ -86,7 +86,7 @@ def of_cells(cells: Iterable[object]) -> list[str]:
     return [split or TRAIN for split in found] if SPELLINGS.keys() & set(found) else []
 
 
-def of_folders(names: Collection[str], origin: str, must_be_clear: bool = True) -> dict[str, str]:
+def of_folders(names: Collection[str], origin: str, must_be_clear: bool) -> dict[str, str]:
     """Gives each file the split of a folder above it, or nothing if no folder is a split.
 
     A folder that might as well be a class is refused if it `must_be_clear`, and else is a class.
@@ -100,22 +100,19 @@ def of_folders(names: Collection[str], origin: str, must_be_clear: bool = True) 
     @functools.cache
     def splits_in(parent: str) -> dict[str, str]:
         found = _among(children[parent])
-        others, training = children[parent] - {*found}, [f for f in found if found[f] == TRAIN]
-        # Beside train/cat or train2017, another folder is a split. Beside train/1.png, who knows?
-        is_plain = [
-            f.casefold() in SPLIT_OF and not children[posixpath.join(parent, f)] for f in training
-        ]
-        if not (found and others and all(is_plain)):
-            return (
-                found | {folder: folder for folder in others} | {"": "loose"} if training else found
-            )
-        if must_be_clear:
+        others = children[parent] - found.keys()
+        training = [folder for folder in found if found[folder] == TRAIN]
+        # Beside train/cat or train2017, other folders are splits. Beside train/1.png, who knows?
+        is_evident = any(parse(f)[1] or children[posixpath.join(parent, f)] for f in training)
+        if training and (is_evident or not others):
+            return found | {folder: folder for folder in others} | {"": "loose"}
+        if found and others and must_be_clear:
             doubtful = posixpath.join(origin, parent, min(found.keys() - training))
             raise unusable(
                 f"{doubtful} may be a split, or a class like {min(others)} beside it. Set "
                 f"{spell('data.split', ALL_SPLITS)} to read it as a class, or move it away."
             )
-        return {}
+        return {} if others else found
 
     @functools.cache
     def split_of(folder: str) -> str | None:
@@ -131,23 +128,17 @@ def of_shards(names: Collection[str], origin: str, must_be_clear: bool) -> dict[
     """Gives each shard the split that its path states or mentions, or nothing if none does."""
     for pattern in (SHARDED, CONVERTED):
         stated = {name: found["split"] for name in names if (found := pattern.fullmatch(name))}
-        is_usual = SPLIT_OF.keys() & set(stated.values()) or {*map(posixpath.dirname, names)} == {
-            "data"
-        }
-        if len(stated) == len(names) and is_usual:
+        kinds = set(stated.values())
+        if len(stated) == len(names) and (len(kinds) > 1 or SPLIT_OF.keys() & kinds):
             return stated
     stems = {name: re.sub(r"\d+|\.[^/]*$", "", name) for name in names}
     named = {stem: mentioned(stem) for stem in stems.values()}
     # Archives of classes may include bullet_train and test_tube.
     if 2 * sum(map(bool, named.values())) < len(named):
-        found = of_folders([f"{stem}/" for stem in named], origin, must_be_clear)
-        return {name: found[f"{stem}/"] for name, stem in stems.items() if found}
-    has_train = TRAIN in named.values()
-    return {
-        name: named[stem]
-        or (posixpath.basename(stem.strip("/-_")) or "other" if has_train else TRAIN)
-        for name, stem in stems.items()
-    }
+        folders = of_folders([f"{stem}/" for stem in named], origin, must_be_clear)
+        return {name: folders[f"{stem}/"] for name, stem in stems.items() if folders}
+    unnamed = "other" if TRAIN in named.values() else TRAIN
+    return {name: named[stem] or unnamed for name, stem in stems.items()}
 
 
 def _among(folders: Collection[str]) -> dict[str, str]:

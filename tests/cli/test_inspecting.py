@@ -52,10 +52,9 @@ def write_classes(*names):
         Image.new("L", (8, 8), 255).save(f"pets/{name}/0.png")
 
 
-def test_captions_draw_other_alphabets_or_else_give_numbers(capsys):
+def test_captions_draw_other_alphabets_or_else_give_numbers():
     write_classes("crâne", "crône", "кит", "кот", "犬", "猫")
     cli.main(["data", "pets"])
-    assert "犬 is #4, 猫 is #5" in capsys.readouterr().out
     grid = np.asarray(Image.open("data_000.png"))
     captions = {grid[98:114, 2 + 98 * n : 98 * (n + 1)].tobytes() for n in range(6)}
     assert len(captions) == 6  # Boxes in place of letters would make each pair alike.

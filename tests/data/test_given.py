@@ -132,7 +132,7 @@ def test_a_listed_number_is_not_taken_for_a_file(make_folder):
 def test_files_that_do_not_pair_are_named(make_folder):
     photos = make_folder(named("{}.png", LARGE))
     sketches = make_folder(named("{}.png", SMALL[:5]) | {"x.png": png(SMALL[0])}, "sketches")
-    with pytest.raises(InputError, match=r"data\.given: 1 file \(5\.png\).*1 file \(x\.png\)"):
+    with pytest.raises(InputError, match=r"data\.given: 1 file \(5\.\*\).*1 file \(x\.\*\)"):
         open_dataset(photos, SHAPE, given=sketches)
 
 

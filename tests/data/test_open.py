@@ -31,6 +31,9 @@ def test_our_own_output_is_exactly_its_images(tmp_path, count, channels, name, g
 
 def test_someones_own_grid_is_an_image(make_folder, flat_image, read):
     assert read(make_folder({"dots.png": flat_image(1), "grid.png": flat_image(2)})) == [1, 2]
+    files = {"drawn/000000.png": 1, "drawn/grid.png": 2, "real/a.png": 3}
+    source = make_folder({name: flat_image(level) for name, level in files.items()}, "both")
+    assert read(source) == [(1, "drawn"), (3, "real")]
 
 
 @pytest.mark.parametrize("name", ["data/train.parquet", "photos.tgz", "labels.npy", "sea.nc"])

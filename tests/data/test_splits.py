@@ -200,3 +200,12 @@ def test_labels_from_one_keep_their_numbers(tmp_path):
     train, test = (open_dataset(tmp_path, (4, 4, 1), split=s) for s in ("train", "test"))
     assert [train.class_names[label] for label in train.labels] == ["1", "2", "3"]
     assert (test.class_names, test.labels.tolist()) == (train.class_names, [2])
+
+
+def test_shards_of_unusual_splits_are_never_joined(make_folder, parquet_of, read):
+    source = make_folder(
+        {f"{s}-00000-of-00001.parquet": parquet_of([len(s)]) for s in ("fog", "rain")}
+    )
+    with pytest.raises(InputError, match="must be one of fog, rain"):
+        read(source)
+    assert read(source, split="rain") == [4]

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hdm_jax.data import splits
+from hdm_jax.data.options import ALL_SPLITS, FOLDERS, DataOptions
 from hdm_jax.data.sources.listing import Listing, by_number, inner_names
 
 SHARD = re.compile(r"(shard|part|chunk|batch)[-_ ]?\d+", re.IGNORECASE)
@@ -19,16 +20,18 @@ NO_CLASS = ("unknown", "unlabeled", "unlabelled", *splits.FILLERS)
 
 
 def class_folders(
-    listing: Listing, names: Sequence[str], split_of: Mapping[str, str], is_literal: bool
+    listing: Listing, names: Sequence[str], split_of: Mapping[str, str], options: DataOptions
 ) -> np.ndarray:
     """Gives each file its first folder below those that wrap its split, or "" if it has none.
 
-    Unless it `is_literal`, folders that only cut a long run of files up are passed over.
+    Folders that only cut a long run of files up are passed over, unless folders were asked for.
     """
+    is_literal = options.labels_from == FOLDERS
+    split_of = {} if is_literal and options.split == ALL_SPLITS else split_of
     groups = collections.defaultdict[str, dict[str, str]](dict)
     for name, inner in zip(names, inner_names(names), strict=True):
         groups[split_of.get(name, "")][name] = inner
-    found = {}
+    found: dict[str, str] = {}
     for group in groups.values():
         paths = inner_names(list(group.values()))
         paths = paths if is_literal else _without_shards(paths)
@@ -43,17 +46,9 @@ def class_folders(
 
 
 def _lone_class(path: str, split: str) -> str:
-    folders = [
-        folder
-        for folder in path.split("/")[:-1]
-        if not (
-            folder == split
-            or splits.parse(folder)[0]
-            or folder.casefold() in NO_CLASS
-            or SHARD.fullmatch(folder)
-        )
-    ]
-    return folders[-1] if folders else ""
+    named = [f for f in path.split("/")[:-1] if f != split and not splits.parse(f)[0]]
+    classes = [f for f in named if f.casefold() not in NO_CLASS and not SHARD.fullmatch(f)]
+    return classes[-1] if classes else ""
 
 
 def _without_shards(names: list[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import posixpath
 import re
 from collections.abc import Sequence
 
@@ -11,7 +10,7 @@ import numpy as np
 from hdm_jax.data import splits
 from hdm_jax.data.columns import LABEL_COLUMNS, SPLIT_COLUMNS, named_column, usual_column
 from hdm_jax.data.errors import some, unusable
-from hdm_jax.data.options import ALL_SPLITS, FOLDERS, NO_LABELS, PICTURES, DataOptions
+from hdm_jax.data.options import ALL_SPLITS, FOLDERS, PICTURES, DataOptions
 from hdm_jax.data.pictures import BadImageError, Stored, tiff_pages
 from hdm_jax.data.sources.class_folders import class_folders
 from hdm_jax.data.sources.label_lists import FileName, Row, listed_rows, sidecar_rows
@@ -19,11 +18,10 @@ from hdm_jax.data.sources.listing import Listing, inner_names, portable, sample_
 from hdm_jax.data.table import IMAGE, SPLIT, Column, Table
 from hdm_jax.errors import spell
 
-# The pictures that our commands put beside their results, and the names of those results.
-OWN_GRIDS = {
-    "grid.png": re.compile(r"\d{6,}\.(png|npy)"),
-    "before_and_after.png": re.compile(r"\d{4,}_.*", re.DOTALL),
-}
+OWN_GRIDS, OWN_RESULT = (
+    ("grid.png", "before_and_after.png"),
+    re.compile(r"\d{6,}\.(png|npy)$|\d{4,}_"),
+)
 
 
 def read_files(listing: Listing, pictures: list[str], options: DataOptions) -> Table:
@@ -31,61 +29,45 @@ def read_files(listing: Listing, pictures: list[str], options: DataOptions) -> T
     pictures = sorted(pictures, key=lambda name: (portable(name), name))
     listed, strays = listed_rows(listing, pictures, options)
     names, members = _one_of_each_sample(pictures, listing, options)
-    if options.images_from != PICTURES:  # Otherwise those that a row names, as masks, are images.
-        companions = {
-            cell for row in listed.values() for cell in row.values() if isinstance(cell, FileName)
-        }
-        names = [name for name in names if name in listed or name not in companions]
+    if options.images_from != PICTURES:  # The pictures that a row names, as masks, are no images.
+        masks = {cell for row in listed.values() for cell in row.values() if type(cell) is FileName}
+        names = [name for name in names if name in listed or name not in masks]
     rows = _joined(members, listed)
-    keys = _keys(rows)
-    if options.labels_from not in (FOLDERS, NO_LABELS) and not usual_column(
-        [options.labels_from] if options.labels_from else LABEL_COLUMNS, keys
-    ):
+    if not usual_column(filter(None, [options.label_column, *LABEL_COLUMNS]), _keys(rows)):
         rows = _joined(rows, sidecar_rows(listing, names, options))
 
     columns = {}
     for key in _keys(rows):
         cells = [rows.get(name, {}).get(key) for name in names]
-        is_file = any(isinstance(cell, FileName) for cell in cells)
-        columns[key] = (
-            _file_column(listing, cells)
-            if is_file
-            else Column.of(cells, listing.class_names.get(key, ()))
-        )
-    split_of = _splits(listing, names, rows, options)
-    if split_of:
+        columns[key] = Column.of(cells, listing.class_names.get(key, ()))
+        if any(type(cell) is FileName for cell in cells):
+            columns[key] = _file_column(listing, cells)
+    if split_of := _splits(listing, names, rows, options):
         columns.pop(usual_column([SPLIT], columns) or "", None)
         columns[SPLIT] = Column.of([split_of[name] for name in names])
-    within = {} if options.split == ALL_SPLITS and options.labels_from == FOLDERS else split_of
-    columns[FOLDERS] = Column.of(
-        class_folders(listing, names, within, options.labels_from == FOLDERS)
-    )
+    columns[FOLDERS] = Column.of(class_folders(listing, names, split_of, options))
     key = IMAGE if options.images_from in (None, PICTURES) else str(options.images_from)
+    columns[key] = _file_column(listing, names)
+
+    def identity() -> list[str]:
+        return [*inner_names(names), *(str(listing.files[name].size) for name in names)]
+
     table = Table(
-        listing.origin,
-        len(names),
-        columns | {key: _file_column(listing, names)},
-        lambda index: f"{listing.origin}/{names[index]}",
-        lambda: (
-            f"{inner}:{listing.files[name].size}"
-            for name, inner in zip(names, inner_names(names), strict=True)
-        ),
-        ignored=(f"{some(strays, 'listed name')} without an image file.",) if strays else (),
+        listing.origin, len(names), columns, lambda i: f"{listing.origin}/{names[i]}", identity
     )
+    table = table.ignoring(f"{some(strays, 'listed name')} without a file.") if strays else table
     return _with_pages(table, key, listing, options)
 
 
 def without_own_grids(names: Sequence[str]) -> list[str]:
-    """Leaves out our own grids, which are known by their name and by those of all beside them."""
-    grids = {
-        posixpath.dirname(name): name for name in names if name.rpartition("/")[2] in OWN_GRIDS
-    }
-    verdicts = collections.defaultdict(set)
-    for name in names if grids else ():
-        folder, base = posixpath.split(name)
-        if (grid := grids.get(folder, name)) != name:
-            verdicts[grid].add(OWN_GRIDS[posixpath.basename(grid)].fullmatch(base) is not None)
-    return [name for name in names if verdicts.get(name) != {True}]
+    """Leaves out the grids that our commands put beside their numbered results."""
+    places = {name: name.rpartition("/")[::2] for name in names}
+    ours, theirs = set[str](), set[str]()
+    for folder, base in places.values():
+        if base not in OWN_GRIDS:
+            (ours if OWN_RESULT.match(base) else theirs).add(folder)
+    ours -= theirs
+    return [name for name, (at, base) in places.items() if not (base in OWN_GRIDS and at in ours)]
 
 
 def _file_column(listing: Listing, names: Sequence[str | None]) -> Column:
@@ -156,7 +138,7 @@ def _splits(
     key = usual_column(SPLIT_COLUMNS, _keys(rows)) or ""
     cells = {name: rows[name][key] for name in names if key in rows.get(name, ())}
     stated = dict(zip(cells, splits.of_cells(cells.values()), strict=False))
-    if (listing.is_declared and listing.splits) or len(stated) == len(names):
+    if listing.is_declared or len(stated) == len(names):
         return {name: stated.get(name, options.split) for name in names if stated}
     is_open = options.split != ALL_SPLITS and not stated
     found = splits.of_folders(names, listing.origin, must_be_clear=is_open) | stated

@@ -107,7 +107,7 @@ def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
                 f"{origin} declares {pattern}, which is missing. Fetch it again."
             ) from None
     files = {name: file for name, file in files.items() if name in kept or is_description(name)}
-    return Listing(origin, files, declared.splits, True, declared.class_names)
+    return Listing(origin, files, declared.splits, bool(declared.splits), declared.class_names)
 
 
 def _card(folder: Path, origin: str, options: DataOptions) -> Declared | None:

@@ -90,13 +90,14 @@ def sidecar_rows(listing: Listing, pictures: Sequence[str], options: DataOptions
             if name := next((name for name in names if name in listing.files), None):
                 yield picture, listing.read_needed(name)
 
-    rows: dict[str, Row] = {}
-    if options.labels_from in (None, "cls"):
-        rows = {picture: {"cls": data} for picture, data in beside(".cls")}
+    wants_cls = options.labels_from in (None, "cls")
+    rows: dict[str, Row] = (
+        {name: {"cls": data} for name, data in beside(".cls")} if wants_cls else {}
+    )
+    if rows or not (options.label_column or (listing.has_records and not options.labels_from)):
+        return rows
     wanted = [options.label_column] if options.label_column else LABEL_COLUMNS
-    for picture, data in (
-        () if rows or not (listing.has_records or options.label_column) else beside(".json")
-    ):
+    for picture, data in beside(".json"):
         try:
             record = dict(json.loads(data))
         except (ValueError, TypeError, RecursionError):

@@ -186,11 +186,7 @@ class _Items:
     def stated_classes(self) -> tuple[str, ...]:
         """Looks for class names where torchvision or we keep them, also behind a `Subset`."""
         items = self._items
-        while (
-            hasattr(items, "dataset")
-            and hasattr(items, "indices")
-            and not hasattr(items, "classes")
-        ):
+        while hasattr(items, "dataset") and hasattr(items, "indices"):
             items = items.dataset
         names = getattr(items, "classes", getattr(items, "class_names", ()))
         return tuple(map(str, names)) if isinstance(names, Sequence | np.ndarray) else ()
@@ -212,13 +208,9 @@ class _Items:
             return channels_last(as_array(image, options.standardise), options.axes, options.shape)
 
     def _places(self, item: Any) -> dict[str, Any]:
-        """Names the entries of an item. Those of a tuple go by their place, as "0" and "1"."""
+        """Names the entries of an item, with None as the place of an item that is its image."""
         if isinstance(item, Mapping) and "bytes" not in item:
-            return {
-                str(key): key
-                for key in item
-                if item[key] is not None or key == self._options.labels_from
-            }
+            return {str(key): key for key in item}
         if is_image(item):
             return {IMAGE: None}
         if not (isinstance(item, tuple | list) and item and is_image(item[0])):
@@ -226,19 +218,9 @@ class _Items:
                 f"the items of {ORIGIN} are of type {type(item).__name__}. Each must be an image, "
                 "an (image, label) pair, or a dict with an image in it."
             )
-        options, places = self._options, {str(place): place for place in range(len(item))}
-        if options.images_from is None:
-            places[IMAGE] = places.pop("0")
-        free = [
-            key for key in places if key not in (IMAGE, options.images_from, *options.given_columns)
-        ]
-        labels = [
-            key for key in free if isinstance(item[int(key)], str) or not is_image(item[int(key)])
-        ]
         is_unlabelled = getattr(self._items, "class_names", None) == ()  # as our `Dataset` may be
-        if labels and not (options.label_column or is_unlabelled):
-            places[LABEL] = places.pop(labels[0])
-        return places
+        labels = [at for at, x in enumerate(item) if at and (type(x) is str or not is_image(x))]
+        return {IMAGE: 0} | ({LABEL: labels[0]} if labels and not is_unlabelled else {})
 
 
 def _stacked(cells: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from hdm_jax.errors import spell
 from hdm_jax.progress import progress_bar
 
 TAR = re.compile(r"\.(tar(\.(gz|bz2|xz|zstd?))?|tgz|tbz2?|txz|tzst)$", re.IGNORECASE)
+NUMBERED = re.compile(r"(.*?)(\d+)(-of-(\d+).*|\.\D+5?)")
 
 
 def wanted_shards(
@@ -23,7 +24,7 @@ def wanted_shards(
 ) -> tuple[list[str], tuple[str, ...]]:
     """Lists a split's shards in the order of their numbers, and then all the splits."""
     names, known = sorted(names, key=by_number), listing.splits
-    if listing.is_declared and known:
+    if listing.is_declared:
         return names, known
     if split_of := splits.of_shards(names, listing.origin, split != ALL_SPLITS):
         chosen, known = splits.choose(split_of.values(), listing.origin, split)
@@ -47,9 +48,7 @@ def check_complete(names: Sequence[str], origin: str) -> None:
             f"5 GB. Give the original images, or name the part: "
             f"{origin}/{posixpath.dirname(cut[0])}."
         )
-    found = [
-        match for name in names if (match := re.fullmatch(r"(.*?)(\d+)(-of-(\d+).*|\.\D+5?)", name))
-    ]
+    found = list(filter(None, map(NUMBERED.fullmatch, names)))
     for stem in {match[1] for match in found}:
         numbers = {int(match[2]) for match in found if match[1] == stem}
         stated = max(int(match[4] or 0) for match in found if match[1] == stem)
@@ -66,7 +65,7 @@ def check_complete(names: Sequence[str], origin: str) -> None:
 def unpacked(listing: Listing, names: list[str], options: DataOptions) -> Listing:
     """Lists archives as one. Several appear as folders: shards by number, and others by name."""
     is_tar, folders = TAR.search(names[0]) is not None, _folders(names)
-    if len(names) > 1 and not (is_tar or listing.is_declared):
+    if len(names) > 1 and not is_tar:
         raise unusable(f"{listing.origin} holds {some(names, 'zip')}. Give one, or unzip them.")
     files, archives = dict[str, File](), [folder.rstrip("/") for folder in folders if folder]
     pairs = list(zip(names, folders, strict=True))
@@ -88,8 +87,8 @@ def unpacked(listing: Listing, names: list[str], options: DataOptions) -> Listin
             "download. Give just the one that you mean, or make each a class with "
             f"{spell('data.labels_from', FOLDERS)}."
         )
-    origin = listing.origin if len(names) > 1 else posixpath.join(listing.origin, names[0])
-    origin = listing.origin if listing.origin.endswith(names[0]) else origin
+    is_named = len(names) > 1 or listing.origin.endswith(names[0])
+    origin = listing.origin if is_named else f"{listing.origin}/{names[0]}"
     return dataclasses.replace(listing, origin=origin, files=files, has_records=is_tar)
 
 
@@ -100,7 +99,7 @@ def _folders(names: list[str]) -> list[str]:
     are_numbered = len({re.sub(r"\d+", "", stem) for stem in stems}) == 1
     # The archives 0.tar to 9.tar are more likely classes, as are WordNet's.
     are_classes = all(re.fullmatch(rf"(.*/)?(\d\d?|{WORDNET_ID.pattern})", s) for s in stems)
-    if (are_numbered and not are_classes) or not TAR.search(names[0]):
+    if are_numbered and not are_classes:
         return [f"shard-{number:06d}/" for number in range(len(names))]
     return [f"{stem}/" for stem in stems]
 

@@ -5,7 +5,7 @@ No name inside it is ever used as a path.
 """
 
 import bz2
-import collections
+import contextlib
 import gzip
 import io
 import lzma
@@ -14,15 +14,15 @@ import shutil
 import tarfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from hdm_jax.data.errors import blaming, format_library, unusable
-from hdm_jax.data.sources.listing import File, check_members, is_clutter, sample_key
+from hdm_jax.data.sources.listing import File, check_members, is_clutter
 from hdm_jax.data.table import digest
 from hdm_jax.files import cache_folder, replacing
 
 MAX_UNPACKED_BYTES = 2**40
-MAX_HEADER_BYTES = CHUNK_BYTES = 2**20
+CHUNK_BYTES = 2**20
 DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -40,10 +40,18 @@ class InTar(NamedTuple):
     start: int
     size: int
 
-    def open(self) -> IO[bytes]:
+    @contextlib.contextmanager
+    def open(self) -> Iterator[Any]:
         if self.path is None:
             raise OSError("it is sparse, or a link that leads out of the archive")
-        return _Window(self.path.open("rb", buffering=0), self.start, self.size)  # type: ignore[return-value]
+        with self.path.open("rb") as file:  # a handle of its own, so threads never wait
+            if self.size <= CHUNK_BYTES:
+                file.seek(self.start)
+                yield io.BytesIO(file.read(self.size))
+            else:  # A tar or a TIFF stack is read a part at a time.
+                member = tarfile.TarInfo()
+                member.offset_data, member.size = self.start, self.size
+                yield tarfile.TarFile(fileobj=file).extractfile(member)
 
 
 def list_tar(path: Path) -> tuple[dict[str, File], list[str]]:
@@ -71,54 +79,38 @@ def check_room(what: object, size: int, folder: str | Path, variable: str) -> No
 
 
 def _members(archive: InTar, origin: Path) -> dict[str, InTar]:
-    members, has_folders = list[tuple[str, InTar]](), False
+    files, has_folders = dict[str, InTar](), False
     links = {}
     for member in _headers(archive, origin):
-        name, has_folders = (
-            posixpath.normpath(member.name).lstrip("/"),
-            has_folders or member.isdir(),
-        )
+        name = posixpath.normpath(member.name).lstrip("/")
+        has_folders |= member.isdir()
+        if member.isdir() or is_clutter(name):
+            continue
+        # In the archive of a folder, a later copy is an update. WebDataset writes no folders.
+        if name in files and not has_folders:
+            raise unusable(f"{origin} holds {name} twice. Give each sample a key of its own.")
         if member.islnk() or member.issym():
             beside = posixpath.dirname(name) if member.issym() else ""
             links[name] = posixpath.normpath(posixpath.join(beside, member.linkname))
-        # Tar stores a file that it was given twice as a link to itself.
-        if not (member.isdir() or is_clutter(name) or links.get(name) == name):
+            files.setdefault(name, InTar(None, 0, 0))
+        else:
             path = archive.path if member.isfile() and not member.issparse() else None
-            members.append((name, InTar(path, archive.start + member.offset_data, member.size)))
-    # WebDataset writes no folders. In the archive of a folder, a later copy is an update.
-    files = dict(members if has_folders else _distinct_samples(members))
-    return files | {name: files[to] for name, to in links.items() if name in files and to in files}
+            files[name] = InTar(path, archive.start + member.offset_data, member.size)
+    return files | {name: files[target] for name, target in links.items() if target in files}
 
 
 def _headers(archive: InTar, origin: Path) -> Iterator[tarfile.TarInfo]:
-    with archive.open() as file:
-        file.largest_read = MAX_HEADER_BYTES  # type: ignore[attr-defined]
-        with tarfile.open(fileobj=file, mode="r:") as tar:
-            for count, member in enumerate(iter(tar.next, None), 1):
-                tar.members.clear()  # type: ignore[attr-defined]  # It would keep every header.
-                check_members(count, origin)
-                if member.size < 0:
-                    raise tarfile.ReadError(f"{member.name} has a negative size")
-                yield member
-            # tarfile takes a cut or a damaged header for the end, which would lose images.
-            file.seek(tar.offset)
-            if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                raise tarfile.ReadError("it breaks off before its end")
-
-
-def _distinct_samples(members: list[tuple[str, InTar]]) -> Iterator[tuple[str, InTar]]:
-    """Renames the members of a sample whose key comes again: 7.png, and later ~1~7.png."""
-    copies = collections.Counter[str]()
-    repeats, key = collections.Counter[str](), None
-    sample = set[str]()
-    for name, file in members:
-        if sample_key(name) != key or name in sample:
-            key, sample = sample_key(name), set()
-            repeats[key] += copies[name] > 0
-        sample.add(name)
-        copies[name] += 1
-        folder, base = posixpath.split(name)
-        yield posixpath.join(folder, f"~{repeats[key]}~{base}") if repeats[key] else name, file
+    with archive.open() as file, tarfile.open(fileobj=file, mode="r:") as tar:
+        for count, member in enumerate(iter(tar.next, None), 1):
+            tar.members.clear()  # type: ignore[attr-defined]  # It would keep every header.
+            check_members(count, origin)
+            if member.size < 0:
+                raise tarfile.ReadError(f"{member.name} has a negative size")
+            yield member
+        # tarfile takes a cut or a damaged header for the end, which would lose images.
+        file.seek(tar.offset)
+        if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise tarfile.ReadError("it breaks off before its end")
 
 
 def _decompressed(archive: Path) -> Path:
@@ -128,11 +120,8 @@ def _decompressed(archive: Path) -> Path:
     openers = [opener for magic, opener in DECOMPRESSORS.items() if start.startswith(magic)]
     if not openers or start[257:262] == b"ustar":  # A member's name may start like a signature.
         return archive
-    folder, place, state = (
-        cache_folder("unpacked"),
-        digest([str(archive.resolve())]),
-        archive.stat(),
-    )
+    folder, state = cache_folder("unpacked"), archive.stat()
+    place = digest([str(archive.resolve())])
     if (copy := folder / f"{place}-{state.st_size}-{state.st_mtime_ns}").is_file():
         return copy
     for outdated in set(folder.glob(f"{place}-*")) - {copy}:
@@ -147,43 +136,3 @@ def _decompressed(archive: Path) -> Path:
                 )
             plain.write(chunk)
     return copy
-
-
-class _Window(io.RawIOBase):
-    """`size` bytes of a file from `start`. Each has its own handle, so threads never wait."""
-
-    def __init__(self, file: IO[bytes], start: int, size: int) -> None:
-        self._file, self._start, self._size, self._position = file, start, size, 0
-        self.largest_read = size
-
-    def read(self, size: int | None = -1) -> bytes:
-        left = max(self._size - self._position, 0)
-        size = left if size is None or size < 0 else min(size, left)
-        if size > self.largest_read:
-            raise tarfile.ReadError(f"it has a header of {size:,} bytes")
-        self._file.seek(self._start + min(self._position, self._size))
-        data = self._file.read(size)
-        self._position += len(data)
-        return data
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        data = self.read(len(view))
-        view[: len(data)] = data
-        return len(data)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        if (position := offset + (0, self._position, self._size)[whence]) < 0:
-            raise ValueError("negative seek")
-        self._position = position
-        return position
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def close(self) -> None:
-        self._file.close()
-        super().close()

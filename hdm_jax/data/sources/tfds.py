@@ -17,7 +17,6 @@ from hdm_jax.data.table import Column, Table
 from hdm_jax.errors import InputError, spell
 
 NAME = re.compile(r"(?P<family>[a-z][a-z0-9_]*)(/[\w.-]+)?(:[\d*]+\.[\d*]+\.[\d*]+)?")
-IMAGENET_ARCHIVES = ("ILSVRC2012_img_train.tar", "ILSVRC2012_img_val.tar")
 
 
 def is_tfds_name(source: str, options: DataOptions) -> bool:
@@ -40,7 +39,8 @@ def is_tfds_name(source: str, options: DataOptions) -> bool:
 def read_tfds(name: str, options: DataOptions) -> Table:
     """Reads one split of a TFDS data set, which is prepared on first use."""
     if fault := import_fault():
-        raise _cannot_import(name, fault)
+        step = "On Colab, run `pip install 'tensorflow-metadata<1.17.3'` and restart"
+        raise _refusal(f"TFDS cannot be imported ({str(fault)[:200]}). {step}")
     import tensorflow_datasets as tfds
 
     split, root = options.split, _data_folder(options)
@@ -49,12 +49,9 @@ def read_tfds(name: str, options: DataOptions) -> Table:
     features = builder.info.features.items() if is_dict else ()
     pictures = [key for key, feature in features if isinstance(feature, tfds.features.Image)]
     if not pictures:
-        raise unusable(
-            f"the TFDS data set {name!r} has no image feature. Choose one that has, such as "
-            f"{spell('data.source', 'cifar10')}."
-        )
+        raise unusable(f"the TFDS data set {name!r} has no image feature. Choose one that has.")
     if not builder.is_prepared():
-        builder = _prepare(name, builder, root, options.manual_dir or root / "downloads" / "manual")
+        _prepare(builder, options.manual_dir or root / "downloads" / "manual")
     # Our decoder takes over, so that every source treats modes, rotation and size alike.
     rows = _records(builder, split, {key: tfds.decode.SkipDecoding() for key in pictures})
     # TFDS's own readers promise no thread safety, and never close a shard.
@@ -77,12 +74,11 @@ def read_tfds(name: str, options: DataOptions) -> Table:
             class_names=_with_imagenet_names(tuple(names)),
         )
 
-    columns = {key: column(key, feature) for key, feature in builder.info.features.items()}
     # Only a class label is a class, so other features are read just as given values.
     columns = {
-        k: c
-        for k, c in columns.items()
-        if c.holds_images or c.class_names or k in options.given_columns
+        key: column(key, feature)
+        for key, feature in builder.info.features.items()
+        if key in (*pictures, *options.given_columns) or type(feature) is tfds.features.ClassLabel
     }
     origin, known = f"{name}/{split}", tuple(map(str, builder.info.splits))
     return Table(origin, len(rows), columns, lambda index: f"{origin}[{index}]", splits=known)
@@ -104,17 +100,6 @@ def _data_folder(options: DataOptions) -> Path:
     return Path(folder).expanduser()
 
 
-def _cannot_import(name: str, fault: Exception) -> InputError:
-    fix = "pip install --upgrade tensorflow-datasets"
-    if "protobuf" in str(fault).lower():  # as on Colab
-        fix = "pip install 'tensorflow-metadata<1.17.3'"
-    return unusable(
-        f"{name!r} is a TFDS data set, but TFDS cannot be imported ({str(fault)[:200]}). Run "
-        f"`{fix}` and restart Python. Or do without TFDS: point {spell('data.source', 'PATH')} at "
-        "the data set's own archive, or give its Hugging Face name."
-    )
-
-
 def _with_imagenet_names(ids: tuple[str, ...]) -> tuple[str, ...]:
     """Adds the words to ImageNet's WordNet ids. TFDS has them, in order, in another data set."""
     if not (len(ids) == 1000 and ids[0] == "n01440764" and list(ids) == sorted(ids)):
@@ -131,66 +116,42 @@ def _builder(name: str, root: Path) -> Any:
 
     try:
         return tfds.builder(name, data_dir=root)
-    except ImportError as error:
-        raise _needs_extra(name, error.name or "TensorFlow") from error
-    except (ValueError, AssertionError) as error:  # an unknown name, config or version
-        raise unusable(
-            f"TFDS cannot open {name!r} in {root}. Check the name, config and version, and "
-            f"{spell('data.tfds_dir')}. TFDS says: {str(error)[:400]}"
+    except (ValueError, AssertionError, ImportError) as error:
+        raise _refusal(
+            f"TFDS cannot open {name!r} in {root} ({str(error)[:400]}). Check the name, config "
+            "and version"
         ) from None
 
 
-def _prepare(name: str, builder: Any, root: Path, manual_dir: Path) -> Any:
+def _prepare(builder: Any, manual_dir: Path) -> None:
     import tensorflow_datasets as tfds
 
-    _check_manual_download(builder, manual_dir)
+    if builder.MANUAL_DOWNLOAD_INSTRUCTIONS and not any(manual_dir.glob("*")):
+        raise _refusal(
+            f"{builder.name} needs a manual download. TFDS says: "
+            f"{' '.join(builder.MANUAL_DOWNLOAD_INSTRUCTIONS.split())} Then pass that folder as "
+            f"{spell('data.manual_dir', 'DIR')}"
+        )
     if importlib.util.find_spec("tensorflow"):
-        tensorflow = importlib.import_module("tensorflow")
         # Otherwise it takes the GPU's memory from JAX. Too late if the caller already started it.
         with contextlib.suppress(RuntimeError):
-            tensorflow.config.set_visible_devices([], "GPU")
-    elif type(builder).__module__.startswith("tensorflow_datasets."):
-        raise _needs_extra(name, "TensorFlow")  # now, rather than after the download
+            importlib.import_module("tensorflow").config.set_visible_devices([], "GPU")
+    elif type(builder).__module__.startswith("tensorflow_datasets."):  # before the download
+        raise _refusal(
+            f"TFDS needs TensorFlow to prepare {builder.name}. Install hdm-jax with its [tfds] "
+            "extra (pip install '.[tfds]' in the checkout)"
+        )
     config = tfds.download.DownloadConfig(manual_dir=manual_dir, try_download_gcs=False)
     try:
         builder.download_and_prepare(download_config=config, file_format="array_record")
-    except ImportError as error:
-        raise _needs_extra(name, error.name or "TensorFlow") from error
-    except (OSError, tfds.download.DownloadError) as error:
-        raise unusable(
-            f"TFDS could not download and prepare {name!r} in {root} ({error}). Check the network "
-            f"and the disk, or point {spell('data.source', 'PATH')} at a local copy."
-        ) from error
-    return builder
+    except (OSError, ImportError, tfds.download.DownloadError) as error:
+        raise _refusal(f"TFDS could not download and prepare {builder.name} ({error})") from error
 
 
-def _check_manual_download(builder: Any, manual_dir: Path) -> None:
-    if builder.name == "imagenet2012":
-        if all((manual_dir / archive).is_file() for archive in IMAGENET_ARCHIVES):
-            return
-        advice = f"Download {' and '.join(IMAGENET_ARCHIVES)} from https://image-net.org."
-    elif builder.MANUAL_DOWNLOAD_INSTRUCTIONS and not any(manual_dir.glob("*")):
-        advice = "TFDS says: " + " ".join(builder.MANUAL_DOWNLOAD_INSTRUCTIONS.split())
-    else:
-        return
-    raise FileNotFoundError(
-        f"{spell('data.source')}: {builder.name} needs a manual download, which is not in "
-        f"{manual_dir}. {advice} Then pass their folder as {spell('data.manual_dir', 'DIR')}. "
-        + _other_ways()
-    )
-
-
-def _needs_extra(name: str, package: str) -> InputError:
+def _refusal(reason: str) -> InputError:
     return unusable(
-        f"{name!r} is not prepared yet, and TFDS needs {package} to prepare it. Install hdm-jax "
-        f"with its [tfds] extra (pip install '.[tfds]' in the checkout). {_other_ways()}"
-    )
-
-
-def _other_ways() -> str:
-    return (
-        f"Or use a prepared copy with {spell('data.tfds_dir', 'DIR')}, or the data set's own "
-        f"archive or a folder of images with {spell('data.source', 'PATH')}."
+        f"{reason}. A prepared copy can be given as {spell('data.tfds_dir', 'DIR')}, and the data "
+        f"set's own archive as {spell('data.source', 'PATH')}."
     )
 
 

@@ -234,6 +234,8 @@ def test_masked_and_filled_cells_are_missing(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["x"] = masked.data
         file["x"].attrs.update(_FillValue=-9, scale_factor=0.5)
-    for data, scale in [(masked, 1), (tmp_path / "a.h5", 0.5)]:
+    with pytest.raises(InputError, match=r"End the file's name in \.nc"):
+        open_dataset(tmp_path / "a.h5", (2, 2, 1), standardise=True)
+    for data, scale in [(masked, 1), ((tmp_path / "a.h5").rename(tmp_path / "a.nc"), 0.5)]:
         field = open_dataset(data, (2, 2, 1), standardise=True)[0][0]
         assert_allclose(field.ravel() / scale, [1, np.nan, 3, 4])

@@ -99,7 +99,7 @@ def test_a_card_names_the_classes(make_folder, parquet_of, read):
 
 
 @pytest.mark.parametrize(
-    "layout", ["folders", "card", "zip", "zips", "zip and list", "Parquet list", "tables and tars"]
+    "layout", ["folders", "card", "zip", "zip and list", "Parquet list", "tables and tars"]
 )
 def test_repositories_of_other_files(repository, flat_image, tar_of, read, layout):
     one, two, three = map(flat_image, (1, 2, 3))
@@ -112,8 +112,6 @@ def test_repositories_of_other_files(repository, flat_image, tar_of, read, layou
             "train.zip": zip_of({"ant/1.png": one, "bee/2.png": two}),
             "test.zip": zip_of({"bee/3.png": three}),
         },
-        "zips": {"a.zip": zip_of({"ant/1.png": one}), "b.zip": zip_of({"bee/2.png": two})}
-        | card("configs: [{config_name: default, data_files: '*.zip'}]"),
         "zip and list": {
             "images.zip": zip_of({"1.png": one, "2.png": two}),
             "metadata.csv": b"file_name,label\n1.png,ant\n2.png,bee",

@@ -198,7 +198,6 @@ def test_which_entry_is_the_image():
     assert_allclose(open_dataset(items, SHAPE)[0][0], PIXELS[0] / 255, atol=1e-6)
     triples = [(255 - x, x, y) for x, y in zip(PIXELS, LABELS, strict=True)]
     assert open_dataset(triples, SHAPE).labels.tolist() == LABELS
-    assert_allclose(open_dataset(triples, SHAPE, images_from="1")[0][0], PIXELS[0] / 255, atol=1e-6)
 
 
 def test_a_subset_keeps_its_parents_class_names():

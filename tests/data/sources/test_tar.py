@@ -123,7 +123,7 @@ def test_too_many_members(make_folder, tar_of, pets, read, monkeypatch):
         read(make_folder({"a.tar": tar_of(pets)}))
 
 
-def test_a_key_that_comes_again_is_another_sample(tmp_path, flat_image, read):
+def test_a_key_that_comes_again_is_refused_unless_it_is_an_update(tmp_path, flat_image, read):
     def write(levels, *folders):
         with tarfile.open(tmp_path / "a.tar", "w") as archive:
             for folder in folders:
@@ -135,8 +135,8 @@ def test_a_key_that_comes_again_is_another_sample(tmp_path, flat_image, read):
                     archive.addfile(member, io.BytesIO(data))
         return tmp_path / "a.tar"
 
-    for levels in [0, 1, 2, 3, 4, 5], [0, 2]:
-        assert read(write(levels)) == [(level, str(level % 3)) for level in levels]
+    with pytest.raises(InputError, match=r"holds s/0\.png twice"):
+        read(write([0, 1, 2]))
     assert read(write([0, 1, 3], "s")) == [(0, "0"), (3, "0")]  # as after tar --update
 
 
@@ -167,9 +167,9 @@ def test_unpacking_stops_at_its_limit(tmp_path, tar_of, read, monkeypatch):
     assert not list((tmp_path / "cache/hdm_jax/unpacked").iterdir())
 
 
-def test_a_huge_header_is_not_read(tmp_path, read):
-    member = tarfile.TarInfo("a")
-    member.size, member.type = 2**21, tarfile.XHDTYPE
-    (tmp_path / "a.tar").write_bytes(member.tobuf(tarfile.GNU_FORMAT) + bytes(2**22))
-    with pytest.raises(InputError, match="a header of"):
-        read(tmp_path / "a.tar")
+def test_large_members_are_read_in_place(make_folder, tar_of, flat_image, read):
+    large = {
+        f"n0000000{n}.tar": tar_of({"a.bmp": flat_image(n, "L", (1100, 1100), "BMP")})
+        for n in (1, 2)
+    }
+    assert read(make_folder({"a.tar": tar_of(large)})) == [(1, "n00000001"), (2, "n00000002")]

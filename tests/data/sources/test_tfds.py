@@ -129,7 +129,7 @@ def test_unknown_config_or_version(prepared, name):
 
 
 def test_imagenet_says_what_to_download():
-    with pytest.raises(FileNotFoundError, match=r"ILSVRC2012_img_train\.tar.*data\.manual_dir=DIR"):
+    with pytest.raises(InputError, match=r"ILSVRC2012_img_train\.tar.*data\.manual_dir=DIR"):
         open_dataset("imagenet2012", SHAPE)
 
 
