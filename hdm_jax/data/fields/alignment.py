@@ -82,7 +82,7 @@ def align(
             )
         channels += [names.index(name) + level for level in levels]
         conversions += [conversion] * len(levels)
-    factor, shift = np.transpose(conversions)
+    factor, shift = np.reshape(conversions, (-1, 2)).T
     chosen = order or wanted.grid.direction_of(found.grid)
     return Alignment(chosen, np.array(channels), factor, shift, order is not None)
 

@@ -30,6 +30,7 @@ from hdm_jax.pictures import field_grid
 DEVIATION = 0.5
 # A field whose mean is this many of the data's deviations away is plainly in other units.
 FAR = 10
+ARRAY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".tif", ".tiff")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,6 +75,8 @@ class Fields(HashedByValue):
     def open(self, file: Any, shape: Any = None) -> OriginalFields:
         """Reads a file or an xarray object, and keeps what makes a result like it."""
         if not opens_as_fields(file):
+            if Path(file).is_file() and Path(file).suffix.lower() not in ARRAY_SUFFIXES:
+                raise InputError(f"{file} holds no fields. Give NetCDF, Zarr or a .npy array.")
             has_names = self.metadata and not str(file).endswith(".npy")
             names = [each["name"] for each in self.template.variables] if has_names else None
             return OriginalFields(self.checked(read_fields(file, names)), self.metadata)
@@ -124,6 +127,8 @@ class Fields(HashedByValue):
         if not (metadata and self.metadata and "dimensions" in self.metadata):
             return
         found = Template.from_metadata(metadata)
+        if found.grid.size != self.template.grid.size:  # A coarse one may state the fine grid.
+            found = Template(found.variables, self.template.grid)
         alignment = align(found, self.template, "the source", "the run's data")
         places = (*alignment.order, alignment.channels)
         is_in_order = all(np.array_equal(each, np.arange(len(each))) for each in places)

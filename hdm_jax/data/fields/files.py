@@ -71,11 +71,9 @@ def open_aligned(
         files = open_files(source.rename(own[0]))  # Arithmetic loses or keeps a name by chance.
     with known_as({} if names else {"data.variables": "The model's variables"}):
         series = open_series(files, names or own, wanted)
-    if names:  # The caller chose them, so those that the model lacks go by their place.
+    if names:
         by_name = dict(zip(own, wanted.variables, strict=True))
-        others = iter(variable for name, variable in by_name.items() if name not in names)
-        chosen = [{**(by_name.get(name) or next(others, {})), "name": name} for name in names]
-        wanted = Template(chosen, wanted.grid)
+        wanted = Template([by_name.get(name, {"name": name}) for name in names], wanted.grid)
     is_bound = has_gaps or (wanted.grid.is_on_earth and not like.get("cropped"))
     cells = "coarser" if is_bound and series.template.grid.is_placed else "any"
     return series, align(series.template, wanted, str(files[0]), "the training data", cells)

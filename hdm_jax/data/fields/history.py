@@ -59,30 +59,21 @@ class History:
     @classmethod
     def measure(cls, series: Series, states: int, given: Series | None) -> History:
         """Finds the usual step of a series, and the cycles that it covers."""
-        part, times = series.lead.parts[0], labels.seconds(series.labels)
-        steps = np.zeros(0) if times is None else _in_order(series.labels)[1]
-        if times is None or not (steps := steps[steps > 0]).size:
+        part, table = series.lead.parts[0], series.labels
+        steps = np.zeros(0) if part.time is None else _in_order(table)[1]
+        if part.time is None or not (steps := steps[steps > 0]).size:
             raise InputError(
                 f"{spell('data.history')} needs fields at several times, and {part.array.name} in "
                 f"{part.file} has the dimensions {dict(part.array.sizes)}. Name one of them time."
             )
         usual = np.quantile(steps, 0.5, method="lower")
         step = float(steps[abs(steps - usual) <= JITTER * usual].mean())
-        is_dated = labels.DATE in series.labels
+        is_dated, span = labels.DATE in table, np.ptp(labels.elapsed(table)) + step
         clock = [
-            name
-            for name, length in CYCLES.items()
-            if is_dated and step < length and np.ptp(times) + step >= FEWEST_CYCLES * length
+            name for name, n in CYCLES.items() if is_dated and step < n <= span / FEWEST_CYCLES
         ]
         forcing = None if given is None else given.template.to_metadata()
-        return cls(
-            states,
-            str(getattr(labels.time_of(part), "name", "time")),
-            step,
-            is_dated,
-            clock,
-            forcing,
-        )
+        return cls(states, str(part.time.name), step, is_dated, clock, forcing)
 
     @property
     def step(self) -> Any:
@@ -136,8 +127,7 @@ class History:
             raise InputError(
                 f"{origin} holds {runs + 1} runs or members. Select one to start from."
             )
-        moments = table[labels.MOMENT].to_numpy()
-        times = labels.elapsed(moments)
+        moments, times = table[labels.MOMENT].to_numpy(), labels.elapsed(table)
         wanted = times.max() - self.interval * np.arange(self.states)[::-1]
         rows = abs(times - wanted[:, None]).argmin(axis=1)
         if (abs(np.diff(times[rows]) - self.interval) > self._jitter).any():
@@ -199,6 +189,6 @@ def spread(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 
 def _in_order(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Sorts fields by run and time. Also returns the steps between them, NaN between runs."""
-    runs, times = labels.run_numbers(table), labels.elapsed(table[labels.MOMENT].to_numpy())
+    runs, times = labels.run_numbers(table), labels.elapsed(table)
     order = np.lexsort((times, runs))
     return order, np.where(np.diff(runs[order]), np.nan, np.diff(times[order]))

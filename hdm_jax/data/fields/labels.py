@@ -24,20 +24,6 @@ RUN = "run"  # counts up whenever the other labels start again
 FEWEST_RUNS = 3  # Of fewer, one is too much to hold out.
 
 
-def time_of(part: Part) -> xr.DataArray | None:
-    """Returns a part's times: dates before numbers, and a dimension's own before any others."""
-    array, samples = part.array, part.axes.samples
-    names = [*samples, *(n for n, each in array.coords.items() if set(each.dims) <= set(samples))]
-    found = [array[name] for name in dict.fromkeys(names) if array[name].ndim < 2]
-    with part.file.reading():
-        times = [
-            xr.DataArray(cf.with_dates(each.variable), name=each.name)
-            for each in found
-            if cf.role(each) == "T"
-        ]
-    return min(times, key=lambda each: (not each.ndim, not cf.is_dated(each)), default=None)
-
-
 def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool]) -> pd.DataFrame:
     """Labels the fields of one variable, in the order of its files. A repeated one counts once."""
     tables = [_labels(part).assign(**{PART: number}) for number, part in enumerate(parts)]
@@ -45,7 +31,7 @@ def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool]) -> p
     dimensions = {f"={name}" for part in parts for name in part.axes.samples}
     same = [n for n in labels if n[0] == "=" and n not in dimensions and labels[n].nunique() < 2]
     labels, name = labels.drop(columns=same), parts[0].array.name
-    calendars = {type(table[MOMENT].iloc[0]) for table in tables if DATE in table and len(table)}
+    calendars = {type(table[MOMENT].iloc[0]) for table in tables if DATE in table}
     if labels.isna().any(axis=None) or len(calendars) > 1:
         raise InputError(
             f"Not every field of {name}, from {parts[0].file} on, has a time in the same calendar "
@@ -55,7 +41,7 @@ def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool]) -> p
     _, firsts = np.unique(numbers, return_index=True)
     if len(firsts) == len(labels):
         return labels
-    if DATE in labels or not any(name[0] == "#" for name in labels):
+    if DATE in labels or not _counted(labels):
         places = labels[[PART, PLACE]].to_numpy()
         repeats = np.flatnonzero(firsts[numbers] != np.arange(len(labels)))
         other = next(
@@ -79,25 +65,21 @@ def paired(labels: pd.DataFrame, others: pd.DataFrame, what: str, same_files: bo
     if same_files and RUN in shared:  # as for simulations that each have their own floor
         by_file = [PART if name == RUN else name for name in shared]
         shared = shared if others.duplicated(by_file).any() else by_file
-    lacking = None
-    if set(shared) <= set(labels):
+    rows = np.full(len(labels), -1)
+    if set(shared) <= set(labels) and all(
+        others[n].max() == labels[n].max() for n in _counted(others)
+    ):
         numbers = _numbers(pd.concat([others[shared], labels[shared]], ignore_index=True), shared)
         rows = pd.Index(numbers[: len(others)]).get_indexer(numbers[len(others) :])
-        counted = [name for name in shared if name[0] == "#"]
-        if (rows >= 0).all() and all(others[name].max() == labels[name].max() for name in counted):
-            return rows
-        lacking = rows.argmin() if (rows < 0).any() else None
-    if len(others) == len(labels) and (_is_unlabelled(labels) or _is_unlabelled(others)):
+    if (rows >= 0).all():
+        return rows
+    has_none = any(set(keys(each)) <= {RUN, *_counted(each)} for each in (labels, others))
+    if has_none and len(others) == len(labels):
         return np.arange(len(labels))
-    if lacking is not None:
-        raise InputError(
-            f"{what} has no field for {named(labels, lacking)}. Fields are paired by their dates "
-            f"and members, so give it the same ones. To forecast, set {spell('data.history')}."
-        )
     raise InputError(
-        f"{what} has {len(others):,} field(s), such as that of {named(others, 0)}, which cannot be "
-        f"paired with the {len(labels):,} such as that of {named(labels, 0)}. Give both the same "
-        "times and members."
+        f"{what} has no field for {named(labels, rows.argmin())}, among {len(others):,} such as "
+        f"that of {named(others, 0)}. Fields are paired by their times and members, so give it the "
+        f"same {len(labels):,}. To forecast, set {spell('data.history')}."
     )
 
 
@@ -107,14 +89,12 @@ def held_out(labels: pd.DataFrame, count: int) -> np.ndarray:
     # Members and lead times of the same dates have the same weather, so they are not runs apart.
     others = {name[1:].lower() for name in keys(labels) if name not in TIMES}
     are_members = DATE in labels and others & set(cf.NAMES["member"].split())
-    if (times := seconds(labels)) is None:
-        order = order if len(keys(labels)) < 2 else _numbers(labels, _outermost(labels))
-        order = order if order.max() + 1 >= FEWEST_RUNS else np.arange(len(labels))
-    elif np.ptp(times) and (are_members or order.max() + 1 < FEWEST_RUNS):
-        order = times
-    return (
-        order >= np.sort(order)[-min(count, len(order))] if count else np.zeros(len(labels), bool)
-    )
+    if MOMENT not in labels:  # The first dimension is the outermost, unless the files are.
+        order = _numbers(labels, [RUN] if RUN in labels else keys(labels)[:1])
+    if are_members or order.max() + 1 < FEWEST_RUNS:
+        has_times = MOMENT in labels and labels[MOMENT].nunique() > 1
+        order = elapsed(labels) if has_times else np.arange(len(labels))
+    return order >= np.sort(order)[-count:][0]
 
 
 def keys(labels: pd.DataFrame) -> list[str]:
@@ -126,12 +106,9 @@ def run_numbers(labels: pd.DataFrame) -> np.ndarray:
     return _numbers(labels, [name for name in keys(labels) if name not in TIMES])
 
 
-def seconds(labels: pd.DataFrame) -> np.ndarray | None:
+def elapsed(labels: pd.DataFrame) -> np.ndarray:
     """Returns the times as numbers, which for dates are seconds from the first field's."""
-    return elapsed(labels[MOMENT].to_numpy()) if MOMENT in labels else None
-
-
-def elapsed(times: np.ndarray) -> np.ndarray:
+    times = labels[MOMENT].to_numpy()
     if times.dtype.kind in "iuf":
         return times.astype(float)
     return pd.to_timedelta(times - times[0]).total_seconds().to_numpy()
@@ -150,39 +127,31 @@ def time_labels(times: np.ndarray) -> dict[str, Any]:
     rounded = xr.DataArray(times).dt.round("s").values
     if len(np.unique(rounded)) == len(np.unique(times)):
         times = rounded
-    is_numpy = times.dtype.kind == "M"
-    texts = (
-        np.datetime_as_string(times, "us")
-        if is_numpy
-        else [t.isoformat("T", "microseconds") for t in times]
-    )
-    return {MOMENT: times, DATE: [text.removesuffix(".000000").replace("T", " ") for text in texts]}
+    dates = xr.DataArray(times).dt.strftime("%Y-%m-%d %H:%M:%S.%f").values
+    return {MOMENT: times, DATE: [date.removesuffix(".000000") for date in dates]}
 
 
 def _labels(part: Part) -> pd.DataFrame:
-    array, samples = part.array, part.axes.samples
-    sizes = dict(zip(samples, part.counts, strict=True))
+    sizes, time = dict(zip(part.axes.samples, part.counts, strict=True)), part.time
     columns: dict[str, Any] = {PLACE: np.arange(len(part))}
 
     def add(name: str, dimensions: Any, values: Any) -> None:
         values = np.reshape(values, [sizes[each] for each in dimensions])
         columns[name] = xr.Variable(dimensions, values).set_dims(sizes).values.ravel()
 
-    if (time := time_of(part)) is not None:
+    if time is not None:
         for name, values in time_labels(time.values.ravel()).items():
-            is_counted = name == TIME and time.name not in array.coords
+            is_counted = name == TIME and time.name not in part.numbering
             add(COUNTED_TIME if is_counted else name, time.dims, values)
-    along = [name for name in samples if time is None or name not in time.dims]
-    members = [
-        name
-        for name, each in array.coords.items()
-        if name not in samples and each.ndim < 2 and set(each.dims) <= set(samples)
-        if cf.role(each) in ("member", "run")
-    ]
-    with part.file.reading():
-        for name in [*along, *members]:
-            mark = "=" if name in array.coords else "#"
-            add(f"{mark}{name}", array[name].dims, _comparable(array[name].values))
+    others = [name for name in sizes if time is None or name not in time.dims]
+    for name, each in part.numbering.coords.items():
+        if name in others or (
+            name not in sizes and each.ndim < 2 and cf.role(each) in ("member", "run")
+        ):
+            add(f"={name}", each.dims, _comparable(each.values))
+    for name in others:
+        if name not in part.numbering:
+            add(f"#{name}", [name], np.arange(sizes[name]))
     return pd.DataFrame(columns)
 
 
@@ -200,10 +169,6 @@ def _numbers(labels: pd.DataFrame, columns: list[str]) -> np.ndarray:
     return labels.groupby(columns, sort=False).ngroup().to_numpy()
 
 
-def _outermost(labels: pd.DataFrame) -> list[str]:
-    return [RUN] if RUN in labels else keys(labels)[:1]
-
-
 def _runs(numbers: np.ndarray) -> list[int]:
     runs, run, seen = [], 0, set[int]()
     for number in numbers.tolist():
@@ -214,5 +179,5 @@ def _runs(numbers: np.ndarray) -> list[int]:
     return runs
 
 
-def _is_unlabelled(labels: pd.DataFrame) -> bool:
-    return all(name[0] == "#" or name == RUN for name in keys(labels))
+def _counted(labels: pd.DataFrame) -> list[str]:
+    return [name for name in labels if name[0] == "#"]

@@ -16,6 +16,7 @@ import numpy as np
 
 from hdm_jax.data.fields import cf
 from hdm_jax.data.fields.libraries import NETCDF_LOCK, netCDF4, xr
+from hdm_jax.data.table import watch
 from hdm_jax.errors import InputError
 from hdm_jax.files import local_path
 
@@ -36,7 +37,7 @@ class File:
 
     dataset: xr.Dataset
     path: Path | None = None
-    stamp: Any = None
+    check_unchanged: Callable[[], None] = lambda: None
     close: Callable[[], None] = lambda: None
 
     def __str__(self) -> str:
@@ -51,13 +52,6 @@ class File:
             finally:
                 self.close()
                 self.check_unchanged()
-
-    def check_unchanged(self) -> None:
-        if self.path and _stamp(self.path) != self.stamp:
-            raise InputError(
-                f"{self.path} was changed or deleted while it was in use. Put it back as it was, "
-                "or start again from what it holds now."
-            )
 
 
 def is_xarray(source: Any) -> bool:
@@ -117,7 +111,9 @@ def _open(path: Path) -> File:
     needed = "zarr" if path.is_dir() else "cfgrib" if GRIB.search(path.name) else "netCDF4"
     if not importlib.util.find_spec(needed):
         raise InputError(f"xarray needs {needed} to read {path}. Run: pip install {needed}")
-    stamp, engine = _stamp(path), "zarr" if path.is_dir() else None
+    engine = "zarr" if path.is_dir() else None
+    # A Zarr store's folders change as its chunks are replaced.
+    check_unchanged = watch([path, *path.glob("*"), *path.glob("*/c")] if engine else [path])
     with NETCDF_LOCK, _blaming(path), warnings.catch_warnings(action="ignore"):
         if path.is_file():
             _check_whole(path)
@@ -127,7 +123,7 @@ def _open(path: Path) -> File:
         close()
     # Zarr keeps no order, and lists as the disk does.
     ordered = dataset[sorted(dataset.variables, key=str)] if engine else dataset
-    return File(_with_places(ordered), path, stamp, close)
+    return File(_with_places(ordered), path, check_unchanged, close)
 
 
 def _as_dataset(data: Any) -> xr.Dataset:
@@ -173,15 +169,6 @@ def _blaming(file: object) -> Iterator[None]:
         raise InputError(
             f"{file} is truncated or damaged ({reason:.200}). Fetch it again."
         ) from None
-
-
-def _stamp(path: Path) -> list[tuple[int, int]] | None:
-    """The size and date of a file. A Zarr store's folders change as its chunks are replaced."""
-    try:
-        entries = [path, *path.glob("*"), *path.glob("*/c")] if path.is_dir() else [path]
-        return sorted((status.st_size, status.st_mtime_ns) for status in map(Path.stat, entries))
-    except FileNotFoundError:
-        return None
 
 
 def _is_zarr(path: Path) -> bool:

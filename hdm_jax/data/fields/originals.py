@@ -101,14 +101,12 @@ class OriginalFields:
             return {"sample": len(self.values)}, xr.Dataset()
         table, parts = self.series.labels, self.series.lead.parts
         if len(parts) == 1 and len(parts[0]) == len(table):
-            part = parts[0]
-            sizes = dict(zip(part.axes.samples, part.counts, strict=True))
-            return sizes or {"sample": 1}, part.numbering()
-        time = getattr(labels.time_of(parts[0]), "name", None)
-        along = time if time and not labels.run_numbers(table).any() else "sample"
-        coords = {name[1:]: (along, table[name].to_numpy()) for name in table if name[0] == "="}
-        coords |= {time: (along, table[labels.MOMENT].to_numpy())} if time else {}
-        return {along: len(table)}, xr.Dataset(coords=coords)
+            sizes = dict(zip(parts[0].axes.samples, parts[0].counts, strict=True))
+            return sizes or {"sample": 1}, parts[0].numbering
+        coords = {name[1:]: ("sample", table[name].to_numpy()) for name in table if name[0] == "="}
+        if (time := parts[0].time) is not None:
+            coords[str(time.name)] = "sample", table[labels.MOMENT].to_numpy()
+        return {"sample": len(table)}, xr.Dataset(coords=coords)
 
 
 def _as_stated(own: Metadata, model: Metadata) -> Metadata:

@@ -132,6 +132,11 @@ def open_series(
     if gridded:
         with gridded.file.reading():
             grid = Grid.of(gridded.array, gridded.axes.sides)
+        if isinstance(beside, Series):
+            found, wanted = Template([], grid), Template([], beside.template.grid)
+            grid = grid.taken(
+                align(found, wanted, "the given fields", "the fields", "coarser").order
+            )
     variables = [Variable(each, grid) for each in parts]
     lead = beside.lead if isinstance(beside, Series) else _lead(variables)
     labels = beside if isinstance(beside, pd.DataFrame) else lead.labels
@@ -165,10 +170,6 @@ def listed(names: Any) -> list[str]:
     words = names.split(",") if isinstance(names, str) else names
     is_text = isinstance(words, list | tuple) and all(isinstance(word, str) for word in words)
     return list(filter(None, map(str.strip, words))) if is_text else []
-
-
-def variable_names(files: Sequence[File]) -> list[str]:
-    return list(dict.fromkeys(str(name) for file in files for name in file.dataset.variables))
 
 
 def _parts(files: Sequence[File], name: str, like: Template | None, numbers: bool) -> list[Part]:

@@ -12,22 +12,14 @@ from typing import Any
 import numpy as np
 
 from hdm_jax.data.fields import cf, labels
-from hdm_jax.data.fields.alignment import align
 from hdm_jax.data.fields.history import History, spread
 from hdm_jax.data.fields.opening import File, open_files, opens_as_fields
-from hdm_jax.data.fields.series import (
-    Series,
-    default_variables,
-    listed,
-    open_series,
-    variable_names,
-)
+from hdm_jax.data.fields.series import Series, default_variables, listed, open_series
 from hdm_jax.data.fields.template import Template, units_of
 from hdm_jax.data.table import GIVEN, IMAGE, Column, Parts, Table
 from hdm_jax.errors import InputError, check_integer, known_as, spell
 
 MAX_HISTORY = 64
-WINDOW = "window"  # the column that numbers a field's earlier states, and then itself
 
 
 def field_table(
@@ -44,7 +36,8 @@ def field_table(
     """
     check_integer("data.history", history, 0, MAX_HISTORY)
     files = open_files(source)
-    given_names = listed(given) if set(listed(given)) <= set(variable_names(files)) else []
+    known = {str(name) for file in files for name in file.dataset.variables}
+    given_names = listed(given) if known.issuperset(listed(given)) else []
     series = open_series(files, listed(variables) or default_variables(files, but=given_names))
     template = series.template
     first = template.labelled(np.broadcast_to(np.float32(0), (0, *series.shape)))
@@ -71,80 +64,56 @@ def field_table(
         listing=lambda: _listing(series, forcing),
         ignored=() if variables else _ignored(files, series, given_names),
         check_unchanged=check_unchanged,
-        hold_out=lambda count: _parts(labels.held_out(series.labels, count)[:, None]),
+        hold_out=lambda count: _parts(series, np.arange(len(series))[:, None], count),
         metadata=template.to_metadata(),
     )
-    read = None
-    if forcing is not None:
-        forcing, read = _in_order(forcing, template)
     if history:
-        return _with_history(table, series, History.measure(series, history, forcing), read)
-    if forcing is None or read is None:
+        return _with_history(table, series, History.measure(series, history, forcing), forcing)
+    if forcing is None:
         return table
+    column = _column(forcing.read, forcing.shape, len(series))
     if forcing.shape[:2] == (1, 1):
-        column = Column.of(np.stack([read(row).ravel() for row in range(len(series))]))
-    else:
-        column = _column(read, forcing.shape, len(series))
-    columns = {**table.columns, GIVEN: column}
-    return dataclasses.replace(
-        table, columns=columns, given_metadata=forcing.template.to_metadata()
-    )
+        column = Column.of(np.stack([forcing.read(row).ravel() for row in range(len(series))]))
+    columns, metadata = {**table.columns, GIVEN: column}, forcing.template.to_metadata()
+    return dataclasses.replace(table, columns=columns, given_metadata=metadata)
 
 
-def _in_order(given: Series, fields: Template) -> tuple[Series, Callable[[int], np.ndarray]]:
-    """Describes and reads given fields with their cells in the order of the fields' own."""
-    own = given.template
-    if own.grid.size == (1, 1):
-        return given, given.read
-    wanted = Template(own.variables, fields.grid)
-    alignment = align(own, wanted, "the given fields", "the fields", "coarser")
-    template = dataclasses.replace(own, grid=own.grid.taken(alignment.order))
-    return dataclasses.replace(given, template=template), lambda row: alignment(given.read(row))
-
-
-def _with_history(
-    table: Table, series: Series, history: History, forcing: Callable[[int], np.ndarray] | None
-) -> Table:
+def _with_history(table: Table, series: Series, history: History, forcing: Series | None) -> Table:
     """Keeps the fields that have enough states before them, and gives them those."""
     windows, metadata = history.windows(series), history.metadata(series.template)
-    clock = history.clock_at(series.labels[labels.MOMENT].to_numpy())
+    clock = history.clock_at(times := series.labels[labels.MOMENT].to_numpy())
     shape = (*series.shape[:2], len(Template.from_metadata(metadata).channels))
 
     def read(index: int) -> np.ndarray:
         *before, row = windows[index]
-        parts = [*map(series.read, before), *([forcing(row)] if forcing else []), clock[row]]
+        parts = [*map(series.read, before), *([forcing.read(row)] if forcing else []), clock[row]]
         return np.concatenate([spread(part, shape) for part in parts], axis=2)
 
-    kept = table.take(windows[:, -1])
+    kept, given = table.take(windows[:, -1]), _column(read, shape, len(windows))
+    # By these a hindcast chains one row to the next.
+    places = {"window": Column.of(windows), "time": Column.of(times[windows[:, -1]])}
     return dataclasses.replace(
         kept,
-        columns={
-            **kept.columns,
-            GIVEN: _column(read, shape, len(windows)),
-            WINDOW: Column.of(windows),
-        },
-        hold_out=lambda count: _held_out_windows(series, windows, count),
+        columns={**kept.columns, GIVEN: given, **places},
+        hold_out=lambda count: _parts(series, windows, count),
         given_metadata=metadata,
     )
 
 
-def _held_out_windows(series: Series, windows: np.ndarray, count: int) -> Parts:
+def _parts(series: Series, windows: np.ndarray, count: int) -> Parts:
     """Holds out enough fields for `count` windows. One that has fields of both parts is dropped."""
     fields = count
-    while len((parts := _parts(labels.held_out(series.labels, fields)[windows]))[1]) < count:
-        fields += count - len(parts[1])
-    return parts
-
-
-def _parts(is_held: np.ndarray) -> Parts:
-    """Sorts rows by whether all the fields in them are held out, or none."""
-    train, held = np.flatnonzero(~is_held.any(axis=1)), np.flatnonzero(is_held.all(axis=1))
-    if not len(train):
-        raise InputError(
-            "Whole runs or a last block of time are held out, and that leaves nothing to train on. "
-            f"Lower {spell('data.held_out')}."
-        )
-    return train, held
+    while True:
+        is_held = labels.held_out(series.labels, fields)[windows]
+        train, held = np.flatnonzero(~is_held.any(axis=1)), np.flatnonzero(is_held.all(axis=1))
+        if not len(train):
+            raise InputError(
+                "Whole runs or a last block of time are held out, and that leaves nothing to train "
+                f"on. Lower {spell('data.held_out')}."
+            )
+        if len(held) >= count:
+            return train, held
+        fields += count - len(held)
 
 
 def _column(read: Callable[[int], np.ndarray], shape: tuple[int, ...], count: int) -> Column:

@@ -6,6 +6,7 @@ into a copy that the system deletes when the process ends.
 
 from __future__ import annotations
 
+import functools
 import io
 import itertools
 import math
@@ -26,8 +27,7 @@ from hdm_jax.files import cache_folder
 
 BLOCK_BYTES = 2**22  # Small chunks are read together.
 BAND_BYTES, MAX_BAND_BYTES = 2**24, 2**29  # A large block is read in bands of rows.
-# A copy up to these sizes is kept in memory, is made at once, or is made even if none is needed.
-IN_MEMORY, AT_ONCE, ALWAYS = 2**22, 2**29, 2**34
+IN_MEMORY, LARGEST_COPY = 2**22, 2**34  # bytes
 
 Block = tuple[range, ...]  # the places along each dimension that numbers the fields
 
@@ -77,8 +77,9 @@ class Part:
                     )
                 yield top, values
 
+    @functools.cached_property
     def numbering(self) -> xr.Dataset:
-        """Returns the coordinates that number the fields, such as their dates."""
+        """The coordinates that number the fields, such as their dates."""
         coords = {}
         with self.file.reading():
             for name, each in self.array.coords.items():
@@ -87,6 +88,17 @@ class Part:
                     decoded = cf.with_dates(each.variable)
                     coords[name] = decoded.dims, decoded.values, cf.attributes(decoded.attrs)
         return xr.Dataset(coords=coords)
+
+    @property
+    def time(self) -> xr.DataArray | None:
+        """The times: dates before numbers, and a dimension's own before any others."""
+        counted = [self.array[name] for name in self.axes.samples if name not in self.array.coords]
+        found = [*self.numbering.coords.values(), *counted]
+        return min(
+            (each for each in found if each.ndim < 2 and cf.role(each) == "T"),
+            key=lambda each: (not each.ndim, not cf.is_dated(each), each.name not in each.dims),
+            default=None,
+        )
 
     def precise(self, place: int) -> np.ndarray:
         """Reads one field at the precision with which it is stored."""
@@ -122,11 +134,7 @@ class Unpacked:
             return np.concatenate([band[0] for _, band in part.bands(part.block(place, True))])
         if not self._is_there[number].flat[place]:
             with NETCDF_LOCK:
-                everything = (
-                    (n, p) for n, each in enumerate(self._parts) for p in range(len(each))
-                )
-                for wanted in everything if self._starts[-1] <= AT_ONCE else [(number, place)]:
-                    self._unpack(*wanted)
+                self._unpack(number, place)
         field = np.empty(part.shape, np.float32)
         with self._lock:
             self._copy.seek(self._starts[number] + place * part.field_bytes)
@@ -135,7 +143,7 @@ class Unpacked:
 
     def _unpack(self, number: int, place: int) -> None:
         part = self._parts[number]
-        if self._is_there[number].flat[place]:
+        if self._is_there[number].flat[place]:  # Another thread was first.
             return
         block = np.ix_(*part.block(place))
         places = np.ravel(np.ravel_multi_index(block, part.counts)).tolist()
@@ -152,7 +160,9 @@ class Unpacked:
             return io.BytesIO()
         (folder := cache_folder("fields")).mkdir(parents=True, exist_ok=True)
         free = shutil.disk_usage(folder).free
-        if size > min(ALWAYS, free // 2) and all(p.fields_per_chunk == 1 for p in self._parts):
+        if size > min(LARGEST_COPY, free // 2) and all(
+            p.fields_per_chunk == 1 for p in self._parts
+        ):
             return None
         if size > free:
             first = self._parts[0]

@@ -129,7 +129,6 @@ def test_zeros_under_a_mask_are_not_other_units(sea):
 def test_chosen_variables_are_converted_as_the_models_are(sea):
     like = metadata_of(xr.merge([sea(name="u", units="m"), sea(units="degC")], compat="equals"))
     assert_allclose(read_fields(sea(), "sst", like), read_fields(sea()) - 273.15, atol=1e-4)
-    assert_allclose(read_fields(sea(name="t", units="km"), "t", like), 1000 * read_fields(sea()))
 
 
 def test_samples_of_crops_lie_nowhere_and_inputs_anywhere(sea, tmp_path):

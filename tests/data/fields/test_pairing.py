@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+from hdm_jax import open_dataset
 from hdm_jax.data.fields import History, field_table, measure_fields
 from hdm_jax.errors import InputError
 
@@ -87,6 +88,16 @@ def test_the_last_block_of_time_is_held_out(sea, folder):
     assert_array_equal(column(table, "image")[held, ..., 0], data.sst[17:])
     members = counting(member=4, time=5).assign_coords(time=data.time[:5])
     assert field_table(members).hold_out(3)[1].tolist() == [4, 9, 14, 19]
+
+
+def test_a_data_set_has_the_pairs_the_place_and_the_last_days(sea, folder):
+    fine = sea().isel(lat=slice(5), lon=slice(7))
+    coarse = fine.coarsen(lat=2, lon=2, boundary="pad").mean()
+    options = {"standardise": True, "held_out": 2, "part": "held_out"}
+    dataset = open_dataset(folder(fine), (5, 7, 1), given=folder(coarse), **options)
+    assert_array_equal([dataset.record(i).image[..., 0] for i in range(2)], fine.sst[10:])
+    assert_array_equal([dataset.record(i).given[..., 0] for i in range(2)], coarse.sst[10:])
+    assert dataset.metadata["dimensions"][1]["coordinates"] == fine.lon.values.tolist()
 
 
 def test_whole_runs_are_held_out(folder):

@@ -154,7 +154,7 @@ def test_what_cannot_be_read_names_the_fix(sea, tmp_path):
 
 @pytest.mark.parametrize("chunks", [(1, 6, 8), (40, 2, 3), (7, 4, 8)])
 def test_each_chunk_is_unpacked_once_in_any_order(sea, tmp_path, monkeypatch, chunks):
-    for name in ("BLOCK_BYTES", "BAND_BYTES", "IN_MEMORY", "AT_ONCE"):
+    for name in ("BLOCK_BYTES", "BAND_BYTES", "IN_MEMORY"):
         monkeypatch.setattr(unpacking, name, 0)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     data = sea(40)
@@ -209,5 +209,5 @@ def test_a_source_that_is_replaced_or_deleted_is_noticed(sea, folder):
         table = field_table(source, given=given)
         table.row(0), table.check_unchanged()
         change()
-        with pytest.raises(InputError, match="changed or deleted"):
+        with pytest.raises(InputError, match="changed or went missing"):
             table.check_unchanged()
