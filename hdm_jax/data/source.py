@@ -378,9 +378,9 @@ def survey(source: Any, *, part: str = "train", **fields: Any) -> Survey:
         A `Survey`, with `count`, `class_names`, `size` and `channels`.
 
     Example:
-        >>> found = survey((np.zeros((4, 24, 32, 5)), ["ice", "sea", "sea", "ice"]))
+        >>> found = survey((np.zeros((4, 24, 32, 3)), ["ice", "sea", "sea", "ice"]))
         >>> found.count, found.class_names, found.size, found.channels
-        (4, ('ice', 'sea'), (24, 32), 5)
+        (4, ('ice', 'sea'), (24, 32), 3)
     """
     opened = open_source(source, **fields)
     return dataclasses.replace(opened.survey(), count=len(opened.rows(part)))
