@@ -12,7 +12,6 @@ from hdm_jax.data.pictures.formats import (
     Stored,
     contents,
     file_kind,
-    is_picture,
     own_shape,
     tiff_pages,
 )
@@ -67,7 +66,6 @@ __all__ = [
     "file_kind",
     "grey_like_files",
     "image_size",
-    "is_picture",
     "kept_spans",
     "may_be_temporary",
     "own_shape",

@@ -12,10 +12,10 @@ from PIL import Image
 
 from hdm_jax.data.codec import File, Original, as_array, named_files
 from hdm_jax.data.pictures.colour import without_tint
-from hdm_jax.data.pictures.decoding import as_floats, choose_decoding, decode, stored_values
-from hdm_jax.data.pictures.photo import Photo, range_for_model
-from hdm_jax.data.pictures.ranges import AmbiguousRangeError
-from hdm_jax.data.pictures.reading import image_file, stored_images
+from hdm_jax.data.pictures.decoding import stored_values
+from hdm_jax.data.pictures.photo import Photo
+from hdm_jax.data.pictures.ranges import AmbiguousRangeError, for_model
+from hdm_jax.data.pictures.reading import as_pixels, image_file, stored_images
 from hdm_jax.data.pictures.shapes import Wanted, check_wanted
 from hdm_jax.diffusion.arrays import is_traced
 from hdm_jax.diffusion.generation import clip_pixels
@@ -94,21 +94,14 @@ class Pictures:
         with image_file(path) as file:
             images, shape = stored_images(file), check_wanted(shape)
             values = stored_values(images[0], shape) if self.value_range else None
-            asked = None if values is None else range_for_model(values, self.value_range, file)
+            asked = None if values is None else for_model(values, self.value_range, file)
             try:
-                decoding = choose_decoding(
-                    images,
-                    str(file),
-                    shape,
-                    value_range=asked,
-                    colour_profiles=self.colour_profiles,
-                )
-            except AmbiguousRangeError as error:  # The caller has no setting for it.
+                return as_pixels(images, file, shape, asked, self.colour_profiles)
+            except AmbiguousRangeError:  # The caller has no setting for it.
                 raise InputError(
-                    f"{error.found}, so black and white are ambiguous. Save it with all the bits "
-                    "of its type, or in Python pass the values of Photo(path, value_range=...)."
+                    f"Black and white are ambiguous in {file}. Save it with all the bits of its "
+                    "type, or in Python pass the values of Photo(path, value_range=...)."
                 ) from None
-            return [as_floats(decode(image, shape, decoding)) for image in images]
 
 
 def grey_like_files(results: Any, images: Any, batch: Any) -> Any:

@@ -80,10 +80,10 @@ def picture_with_channels(picture: Image.Image, channels: int) -> Image.Image:
 
 
 def pixels_with_channels(pixels: np.ndarray, alpha: np.ndarray | None, channels: int) -> np.ndarray:
-    """Brings floats in [0, 1] to `channels`. Alpha is the last of 2 or 4, or else lies on white."""
+    """Brings floats in [0, 1] to `channels`. Alpha is the last of those, or else lies on white."""
     own = pixels.shape[2]
-    if alpha is not None and (channels == own + 1 or (own in (1, 3) and channels in (2, 4))):
-        return np.dstack([pixels_with_channels(pixels, None, channels - 1), alpha])
+    if alpha is not None and channels == own + 1:
+        return np.dstack([pixels, alpha])
     if alpha is not None:
         pixels = 1 - alpha * (1 - pixels)
     if own in (2, 4) and channels in (1, 3) and (pixels[..., -1] == 1).all():
@@ -101,32 +101,6 @@ def without_tint(pixels: Any) -> Any:
         return pixels
     green = pixels[..., 1:2]
     return (green + ((pixels - green) * LUMA).sum(axis=-1, keepdims=True)).repeat(3, axis=-1)
-
-
-def inks_as_pixels(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
-    """Converts 8-bit CMYK to sRGB floats in [0, 1]."""
-    picture = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
-    is_managed = to_srgb(profile, "CMYK") is not None
-    picture = _managed(picture, profile, "RGB") if is_managed else picture.convert("RGB")
-    return np.asarray(picture, np.float32) / 255
-
-
-def pixels_as_inks(pixels: np.ndarray, profile: bytes | None) -> np.ndarray:
-    """Converts them back. Without a profile, black ink replaces as much as it can."""
-    if to_srgb(profile, "CMYK") is not None:
-        picture = Image.fromarray((255 * pixels).round().astype(np.uint8))
-        return np.asarray(_managed(picture, profile, "CMYK"))
-    lightest = pixels.max(axis=2, keepdims=True)
-    inks = np.dstack([(lightest - pixels) / np.maximum(lightest, 1e-6), 1 - lightest])
-    return (255 * inks).round().astype(np.uint8)
-
-
-def _managed(picture: Image.Image, inks_profile: Any, mode: str) -> Any:
-    """Converts from or to CMYK with the one intent under which the two directions agree."""
-    inks, srgb = ImageCms.ImageCmsProfile(io.BytesIO(inks_profile)), ImageCms.createProfile("sRGB")
-    source, target = (inks, srgb) if mode == "RGB" else (srgb, inks)
-    intent, flags = ImageCms.Intent.RELATIVE_COLORIMETRIC, ImageCms.Flags.BLACKPOINTCOMPENSATION
-    return ImageCms.profileToProfile(picture, source, target, intent, mode, flags=flags)
 
 
 def channel_misfit(own: int, wanted: int) -> BadImageError:

@@ -10,10 +10,10 @@ from PIL import Image
 
 from hdm_jax.data.pictures import colour, ranges
 from hdm_jax.data.pictures.errors import BadImageError
-from hdm_jax.data.pictures.fitting import fit_picture, fit_pixels, fit_values
-from hdm_jax.data.pictures.formats import Stored, as_raster, loaded, opened
+from hdm_jax.data.pictures.fitting import fit_picture, fit_values
+from hdm_jax.data.pictures.formats import Stored, loaded, opened
 from hdm_jax.data.pictures.ranges import EIGHT_BITS, SIGNED, SIXTEEN_BITS, ValueRange
-from hdm_jax.data.pictures.raster import Raster, orientation_of, upright
+from hdm_jax.data.pictures.raster import Raster, as_raster, orientation_of, upright
 from hdm_jax.data.pictures.shapes import Wanted
 from hdm_jax.errors import InputError, spell
 
@@ -69,9 +69,8 @@ def choose_decoding(
     own_units: bool = False,
 ) -> Decoding:
     """Chooses how to decode a source from a `sample`, in which an array may be many images."""
-    decoding = Decoding(colour_profiles=colour_profiles, axes=axes)
     if own_units:
-        return dataclasses.replace(decoding, value_range=ranges.UNIT, own_units=True)
+        return Decoding(ranges.UNIT, axes=axes, own_units=True)
     seen: dict[np.dtype, list[float]] = {}  # the extremes of each type, except in 8-bit pictures
     for stored in sample:
         with contextlib.suppress(BadImageError):
@@ -79,17 +78,13 @@ def choose_decoding(
                 dtype = np.dtype("float32" if values.dtype.kind == "f" else values.dtype.name)
                 seen.setdefault(dtype, []).extend(ranges.extremes(values))
     deep = {dtype: ends for dtype, ends in seen.items() if dtype != np.uint8}
-    if value_range:
-        is_deep = bool(deep)
-        return dataclasses.replace(
-            decoding, value_range=value_range, is_given=True, is_deep=is_deep
-        )
-    evident = [
-        ranges.evident_range(dtype, min(ends), max(ends), origin)
-        for dtype, ends in (deep or seen).items()
-    ]
-    chosen = SIGNED if SIGNED in evident else next(iter(evident), EIGHT_BITS)
-    return dataclasses.replace(decoding, value_range=chosen, is_deep=bool(deep))
+    if not (chosen := value_range):
+        evident = [
+            ranges.evident_range(dtype, min(ends), max(ends), origin)
+            for dtype, ends in (deep or seen).items()
+        ]
+        chosen = SIGNED if SIGNED in evident else next(iter(evident), EIGHT_BITS)
+    return Decoding(chosen, bool(value_range), bool(deep), colour_profiles, axes)
 
 
 def decode(
@@ -105,40 +100,29 @@ def decode(
         return stored
     with opened(stored, wanted, decoding.axes) as header:
         image = loaded(header, wanted)
-        # A draft shifts the picture by part of a pixel, and a caller's own must stay as it is.
-        if isinstance(image, Image.Image) and keeps_bytes and not factor and image is not stored:
-            _draft(image, wanted)
         if isinstance(image, Image.Image) and keeps_bytes and wanted[2] in (1, 3):
+            # A draft shifts the picture by part of a pixel, and a caller's own must stay as it is.
+            if not factor and image is not stored:
+                _draft(image, wanted)
             image = upright(image)
             image = colour.picture_in_srgb(image) if decoding.colour_profiles else image
             image = fit_picture(colour.picture_with_channels(image, wanted[2]), wanted, factor or 1)
             return np.asarray(image).reshape(image.height, image.width, wanted[2])
-        raster = as_raster(image)
+        raster = as_raster(image, {2: "LA", 4: "RGBA"}.get(wanted[2]))
     if decoding.own_units:
         return fit_values(_in_own_units(raster, wanted[2]), wanted, factor or 1)
-    if keeps_bytes and raster.alpha is raster.profile is None and _is_ready(raster.values, wanted):
-        return raster.values
-    if isinstance(image, Image.Image) and raster.alpha is None and wanted[2] in (2, 4):
-        raster = dataclasses.replace(raster, alpha=np.full_like(raster.values[..., :1], 255))
+    if keeps_bytes and not raster.profile and _is_ready(raster.bands, wanted):
+        return raster.bands
     pixels = ranges.scaled(raster.values, value_range := decoding.range_of(raster.values))
     pixels = colour.pixels_in_srgb(pixels, raster.profile) if decoding.colour_profiles else pixels
-    pixels = colour.pixels_with_channels(pixels, opacity(raster, value_range), wanted[2])
-    return fit_pixels(pixels, wanted, factor or 1)
+    alpha = ranges.opacity(raster.bands[..., -1:], value_range) if raster.has_alpha else None
+    pixels = colour.pixels_with_channels(pixels, alpha, wanted[2])
+    return fit_values(pixels, wanted, factor or 1).clip(0, 1)  # The filter overshoots at edges.
 
 
 def as_floats(pixels: np.ndarray) -> np.ndarray:
     """Turns decoded bytes into float32 in [0, 1], and leaves floats as they are."""
     return np.divide(pixels, 255, dtype=np.float32) if pixels.dtype == np.uint8 else pixels
-
-
-def opacity(raster: Raster, value_range: ValueRange) -> np.ndarray | None:
-    """Returns alpha in [0, 1]. With 12 bits in 16, programs give it either of those ranges."""
-    if raster.alpha is None:
-        return None
-    white = float(np.max(value_range))
-    opaque = (ranges.usual_range(raster.alpha.dtype) or (0, white))[1]
-    most = raster.alpha.max()
-    return ranges.scaled(raster.alpha, (0, white if most == white or most > opaque else opaque))
 
 
 def stored_values(

@@ -1,14 +1,15 @@
 """Brings an image to a size, by resizing it until it covers that and cropping its centre."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from hdm_jax.data.pictures.shapes import Wanted
 
-
-def kept_spans(size: Sequence[int], shape: Wanted, factor: int = 1) -> list[tuple[float, float]]:
+def kept_spans(
+    size: Sequence[int], shape: Sequence[Any], factor: int = 1
+) -> list[tuple[float, float]]:
     """Finds the rows and columns that are kept of an image of `size`, scaled to cover `shape`.
 
     With a `factor`, they are the ones that are kept of a copy that is so many times smaller.
@@ -21,17 +22,20 @@ def kept_spans(size: Sequence[int], shape: Wanted, factor: int = 1) -> list[tupl
     return spans
 
 
-def fit_picture(picture: Image.Image, shape: Wanted, factor: int = 1) -> Image.Image:
-    """Fits a Pillow image with an antialiased bicubic filter, computing only the pixels kept."""
+def fit_picture(
+    picture: Image.Image,
+    shape: Sequence[Any],
+    factor: int = 1,
+    resample: int = Image.Resampling.BICUBIC,
+) -> Image.Image:
+    """Fits a Pillow image with an antialiased filter, computing only the pixels kept."""
     if _fits(picture.size[::-1], shape):
         return picture
     (top, bottom), (left, right) = kept_spans(picture.size[::-1], shape, factor)
-    return picture.resize(
-        (shape[1], shape[0]), Image.Resampling.BICUBIC, (left, top, right, bottom)
-    )
+    return picture.resize((shape[1], shape[0]), resample, (left, top, right, bottom))
 
 
-def fit_values(values: np.ndarray, shape: Wanted, factor: int = 1) -> np.ndarray:
+def fit_values(values: np.ndarray, shape: Sequence[Any], factor: int = 1) -> np.ndarray:
     """Fits float32 (height, width, channels) values. A cell that is mostly NaN stays so."""
     if _fits(values.shape, shape):
         return values
@@ -43,10 +47,5 @@ def fit_values(values: np.ndarray, shape: Wanted, factor: int = 1) -> np.ndarray
     return np.stack([np.asarray(fit_picture(plane, shape, factor)) for plane in planes], axis=-1)
 
 
-def fit_pixels(pixels: np.ndarray, shape: Wanted, factor: int = 1) -> np.ndarray:
-    """Fits floats in [0, 1], and keeps them there though the filter overshoots at edges."""
-    return fit_values(pixels, shape, factor).clip(0, 1)
-
-
-def _fits(size: Sequence[int], shape: Wanted) -> bool:
+def _fits(size: Sequence[int], shape: Sequence[Any]) -> bool:
     return shape[0] is None or tuple(size[:2]) == shape[:2]

@@ -1,24 +1,25 @@
 """A picture file under an edit, which changes only what was asked for."""
 
-import dataclasses
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
-from hdm_jax.data.pictures import colour, ranges
-from hdm_jax.data.pictures.decoding import opacity
+from hdm_jax.data.pictures import colour, formats, ranges, writing
 from hdm_jax.data.pictures.errors import BadImageError
-from hdm_jax.data.pictures.fitting import fit_pixels, fit_values
-from hdm_jax.data.pictures.frames import Frame, read_frames, write_frames
+from hdm_jax.data.pictures.fitting import fit_values
 from hdm_jax.data.pictures.ranges import ValueRange
-from hdm_jax.data.pictures.raster import Raster
-from hdm_jax.data.pictures.reading import image_file
-from hdm_jax.data.pictures.shapes import Wanted, check_wanted
-from hdm_jax.data.pictures.tags import is_calibrated, resized
+from hdm_jax.data.pictures.raster import Raster, as_raster
+from hdm_jax.data.pictures.reading import image_file, stored_images
+from hdm_jax.data.pictures.shapes import CHANNELS_LAST, Wanted, check_wanted
+from hdm_jax.data.pictures.tiff import TiffImage
 from hdm_jax.errors import InputError
 from hdm_jax.files import local_path, replacing
+
+# Of other formats Pillow may read only a part, such as 8 of the bits.
+STILLS, ANIMATIONS = ("JPEG", "MPO", "HEIF", "BMP"), ("PNG", "WEBP", "GIF")
 
 
 class Photo:
@@ -28,7 +29,7 @@ class Photo:
     pixels that an edit leaves alone stay the same to the bit.
 
     Args:
-        path: Any file that `read_image` takes.
+        path: A JPEG, PNG, WebP, TIFF, GIF, HEIC or BMP file, or an .npy file with channels last.
         shape: (height, width, channels) for the model. Sides of None keep the file's own.
         value_range: The stored values of black and white, if it has more than 8 bits. The default
             is a range that holds its values, such as (0, 4095) for 12 bits.
@@ -56,36 +57,34 @@ class Photo:
     ) -> None:
         shape, value_range = check_wanted(shape), ranges.check_value_range(value_range)
         with image_file(path) as self.path:
-            self._frames, self._container = read_frames(self.path, shape)
-            if len({(f.raster.bands.shape, f.raster.values.dtype) for f in self._frames}) > 1:
-                raise BadImageError("its pages differ in size or kind; save each as its own file")
-            stored = np.stack([frame.raster.values for frame in self._frames])
-            self._range = range_for_model(stored, value_range, self.path) or _holding(stored)
-            low, high = np.reshape(self._range, (-1, 2)).T
-            self._is_clipped = bool((stored < low).any() or (stored > high).any())
-            self._is_grey = stored.shape[3] in (1, 3) and (stored == stored[..., :1]).all()
+            self._read()
+            first = self._frames[0]
             # A model of 2 or 4 channels draws the alpha too.
-            is_picture = stored.shape[3] in (1, 3) or self._frames[0].is_cmyk
-            self._draws_alpha = is_picture and shape[2] in (2, 4)
+            self._own = shape[2] if first.bands.shape[2] == shape[2] else first.values.shape[2]
+            if self._own != shape[2] and {self._own, shape[2]} != {1, 3}:
+                raise BadImageError(f"its last axis has {self._own} channel(s), not {shape[2]}")
+            stored = np.stack([frame.bands[..., : self._own] for frame in self._frames])
+            self._range = ranges.for_model(stored, value_range, self.path) or ranges.holding(stored)
+            low, high = np.reshape(self._range, (-1, 2)).T
+            if (stored < low).any() or (stored > high).any():
+                span = ranges.described(self._range)
+                raise BadImageError(
+                    f"an edit would lose its values outside {span}; clip them first"
+                )
+            self._is_grey = self._own in (1, 3) and (stored == stored[..., :1]).all()
             self.values = np.stack([self._pixels(frame, shape) for frame in self._frames])
 
-    def check(self, shape: tuple[int, ...], is_inpainted: bool = False) -> None:
+    def check(self, shape: tuple[int, ...]) -> None:
         """Refuses an edit whose result, of (height, width, channels), would lose something."""
-        stored = self._frames[0].raster.values.shape
-        if shape[2] - self._draws_alpha == 1 and not self._is_grey:
+        if shape[2] == 1 and not self._is_grey:
             raise InputError(
                 f"{self.path} is in colour, which this model of grey images would lose. Use a "
                 "colour model, such as cifar10, or convert the file to grey."
             )
-        if shape[:2] != stored[:2] and is_calibrated(self._frames[0].tags):
+        if shape[:2] != self._frames[0].bands.shape[:2] and writing.is_calibrated(self._tags[0]):
             raise InputError(
                 f"{self.path} states the place or the scale of its pixels, which another size "
                 "would make wrong. Export it as a plain TIFF or PNG."
-            )
-        if self._is_clipped and not is_inpainted:
-            raise InputError(
-                f"{self.path} has values outside the model's {ranges.described(self._range)}, "
-                "which this edit would lose. Clip them to that range first."
             )
 
     def save(
@@ -97,7 +96,7 @@ class Photo:
         colour: bool = False,
         mask: Any = None,
     ) -> Path:
-        """Writes edited `values` to a new PNG or TIFF, or to a .npy file if they came from one.
+        """Writes edited `values` to a new PNG, or to a TIFF or .npy file if they came from one.
 
         Args:
             result: Floats in [0, 1] with as many frames as `values`, of their size or another.
@@ -116,9 +115,8 @@ class Photo:
                 f"Expected a result like the values of {self.path}, which are {self.values.shape}, "
                 f"and with no NaN; got {result.shape}."
             )
-        self.check(result.shape[1:], mask is not None)
-        path = local_path(os.fspath(stem) + self._container.suffix)
-        if path.exists():
+        self.check(result.shape[1:])
+        if (path := local_path(os.fspath(stem) + self._suffix)).exists():
             raise InputError(f"{path} already exists. Name a new file.")
         stays_grey = self._is_grey and not (colour or result.shape[3] > self.values.shape[3])
         frames = [
@@ -126,84 +124,71 @@ class Photo:
             for parts in zip(self._frames, self.values, result.clip(0, 1), strict=True)
         ]
         with replacing(path) as file:
-            write_frames(file, frames, self._container)
+            if self._suffix == ".npy":
+                np.save(file, frames[0].bands.squeeze(2) if self._is_plane else frames[0].bands)
+            elif self._suffix == ".tif":
+                file.write(writing.as_tiff(frames, self._tags))
+            else:
+                file.write(writing.as_png(frames, duration=self._durations, **self._png))
         return path
 
-    def _pixels(self, frame: Frame, shape: Wanted) -> np.ndarray:
-        raster, alpha = frame.raster, opacity(frame.raster, self._range)
-        pixels = ranges.scaled(raster.values, self._range)
-        if frame.is_cmyk:
-            pixels = colour.inks_as_pixels(raster.values, raster.profile)
-        if self._draws_alpha:
-            alpha = np.ones_like(pixels[..., :1]) if alpha is None else alpha
-        elif alpha is not None:
-            pixels, alpha = _extended(pixels, alpha[..., 0] == 0), None
-        if pixels.shape[2] not in (1, 3, shape[2]):
-            raise BadImageError(f"it has {pixels.shape[2]} channels, and the model {shape[2]}")
-        return fit_pixels(colour.pixels_with_channels(pixels, alpha, shape[2]), shape)
+    def _read(self) -> None:
+        """Reads all that the file holds, or refuses it if that could not be written again."""
+        self._frames, self._tags, self._durations = list[Raster](), [], []
+        for stored in stored_images(self.path):
+            with formats.opened(stored, axes=CHANNELS_LAST) as image:
+                if isinstance(image, TiffImage) and len(image.planes) > 1:
+                    raise BadImageError("its pages are channels; save each as its own file")
+                if getattr(decoded := formats.loaded(image), "mode", "") in ("CMYK", "LAB"):
+                    raise BadImageError("an edit cannot write CMYK or Lab; convert it to RGB")
+                self._frames.append(as_raster(decoded))
+                self._tags.append(writing.tags_of(image) if isinstance(image, TiffImage) else {})
+                self._durations.append(getattr(image, "info", {}).get("duration") or 0)
+        if len({(frame.bands.shape, frame.bands.dtype) for frame in self._frames}) > 1:
+            raise BadImageError("its pages differ in size or kind; save each as its own file")
+        with formats.opened(self.path, axes=CHANNELS_LAST) as image:
+            self._suffix = ".tif" if isinstance(image, TiffImage) else ".npy"
+            self._is_plane = isinstance(image, np.ndarray) and np.load(self.path, "r").ndim == 2
+            if isinstance(image, Image.Image):
+                is_still = len(self._frames) == 1
+                is_known = image.format in ANIMATIONS + STILLS * is_still
+                is_deep = image.info.get("bit_depth", 8) > 8 or formats.is_beyond_pillow(image)
+                if not is_known or (is_deep and not (is_still and image.format == "PNG")):
+                    raise BadImageError(
+                        f"an edit might lose bits or frames of this {image.format} file; export "
+                        "it as a TIFF"
+                    )
+                self._suffix, self._png = ".png", writing.png_options(image, self.path.read_bytes())
+
+    def _pixels(self, frame: Raster, shape: Wanted) -> np.ndarray:
+        pixels = ranges.scaled(frame.bands[..., : self._own], self._range)
+        is_clear = (frame.bands[..., self._own :] == 0).any(axis=2)
+        if is_clear.any() and not is_clear.all():
+            from scipy.ndimage import distance_transform_edt
+
+            # Transparent pixels take the nearest visible colour, so that theirs makes no halo.
+            pixels = pixels[tuple(distance_transform_edt(is_clear, None, False, True))]
+        return fit_values(colour.pixels_with_channels(pixels, None, shape[2]), shape).clip(0, 1)
 
     def _edited(
-        self, frame: Frame, before: np.ndarray, after: np.ndarray, stays_grey: bool, mask: Any
-    ) -> Frame:
+        self, frame: Raster, before: np.ndarray, after: np.ndarray, stays_grey: bool, mask: Any
+    ) -> Raster:
         """Brings one frame of the result back to the values that the file stores."""
-        old, profile, alpha = frame.raster, frame.raster.profile, None
-        dtype, own = old.values.dtype, old.values.shape[2]
-        is_aligned = after.shape == before.shape and after.shape[:2] == old.values.shape[:2]
-        is_same = (after == before).all(axis=2, keepdims=True) if is_aligned else None
-        if self._draws_alpha:
-            opaque = ranges.usual_range(dtype) or self._range
-            after, alpha = after[..., :-1], ranges.unscaled(after[..., -1:], opaque, dtype)
-        elif old.alpha is not None:
-            alpha = _edited_alpha(old.alpha, before.shape, after.shape, mask)
+        (old, alpha), profile = np.dsplit(frame.bands, [self._own]), frame.profile
+        is_aligned = after.shape == before.shape and after.shape[:2] == old.shape[:2]
+        is_same = is_aligned and (after == before).all(axis=2, keepdims=True)
         if stays_grey:
-            after = colour.without_tint(after)[..., :1].repeat(own, axis=2)
-        elif own == 1:  # A grey profile cannot describe the new colours.
+            after = colour.without_tint(after)[..., :1].repeat(self._own, axis=2)
+        elif self._own == 1:  # A grey profile cannot describe the new colours.
             grey = colour.pixels_in_srgb(after.reshape(len(after), -1, 1), profile)
-            after, profile, is_same = grey.reshape(after.shape), None, None
-        if frame.is_cmyk:
-            values = colour.pixels_as_inks(after, profile)
-        else:
-            values = ranges.unscaled(after, self._range, dtype)
-        values = values if is_same is None else np.where(is_same, old.values, values)
-        tags = resized(frame.tags, *values.shape[:2])
-        return dataclasses.replace(frame, raster=Raster(values, alpha, profile), tags=tags)
-
-
-def range_for_model(
-    values: np.ndarray, value_range: ValueRange | None, file: Path
-) -> ValueRange | None:
-    """Returns a model's own range, except for 8-bit pictures and arrays like its samples."""
-    if file.suffix != ".npy":
-        return None if values.dtype == np.uint8 else value_range
-    is_sample = values.dtype.kind == "f" and 0 <= values.min() <= values.max() <= 1
-    return None if is_sample else value_range
-
-
-def _holding(values: np.ndarray) -> ValueRange:
-    """Chooses a range that holds the values. The result goes back through it, so any is safe."""
-    least, most = ranges.extremes(values)
-    if values.dtype == np.uint8:
-        return ranges.EIGHT_BITS
-    if values.dtype.kind == "u" or -1 <= least <= most <= 1:
-        return ranges.likely_range(least, most)
-    return min(least, 0), max(most, 1)
-
-
-def _extended(pixels: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
-    """Gives transparent pixels the nearest visible colour, so that theirs makes no halo."""
-    if is_clear.all() or not is_clear.any():
-        return pixels
-    from scipy.ndimage import distance_transform_edt
-
-    rows, columns = distance_transform_edt(is_clear, return_distances=False, return_indices=True)
-    return pixels[rows, columns]
-
-
-def _edited_alpha(alpha: np.ndarray, before: Any, after: Any, mask: Any) -> np.ndarray:
-    least, most = ranges.extremes(alpha)
-    if mask is not None and np.array_equal(mask, alpha[..., 0] < most / 2):
-        return np.full_like(alpha, most)  # The hole was erased to mark it.
-    if alpha.shape[:2] == after[:2] == before[:2]:
-        return alpha
-    fitted = fit_values(fit_values(alpha.astype(np.float32), before), after).clip(least, most)
-    return (fitted if alpha.dtype.kind == "f" else fitted.round()).astype(alpha.dtype)
+            after, profile, is_same = grey.reshape(after.shape), None, False
+        bands = ranges.unscaled(after, self._range, old.dtype)
+        if is_aligned:
+            np.copyto(bands, old, where=is_same)
+        if alpha.size:
+            ends = ranges.extremes(alpha)
+            is_hole = np.array_equal(mask, alpha[..., 0] < ends[1] / 2)  # It was erased to mark it.
+            alpha = np.full_like(alpha, ends[1]) if is_hole else alpha
+            alpha = fit_values(fit_values(alpha.astype(np.float32), before.shape), after.shape)
+            bands = np.dstack([bands, ranges.unscaled(alpha.clip(*ends), ranges.UNIT, old.dtype)])
+        return Raster(bands, frame.has_alpha, profile)

@@ -1,6 +1,7 @@
 """Which stored values are black and white. Arrays and image files follow the same rules."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,23 @@ UNIT, SIGNED, EIGHT_BITS, SIXTEEN_BITS = (0.0, 1.0), (-1.0, 1.0), (0.0, 255.0), 
 
 
 class AmbiguousRangeError(InputError):
-    """Nothing says which values are black and white. `found` describes the values."""
-
-    def __init__(self, message: str, found: str = "") -> None:
-        super().__init__(message)
-        self.found = found
+    """Nothing says which values are black and white."""
 
 
 def check_value_range(value_range: Any) -> ValueRange | None:
     if value_range is None:
         return None
-    is_list = isinstance(value_range, tuple | list) and len(value_range) > 0
-    if is_list and all(isinstance(pair, tuple | list) for pair in value_range):
-        pairs = tuple(map(_check_pair, value_range))
-        return pairs if len(pairs) > 1 else pairs[0]
-    return _check_pair(value_range)
+    setting, ends = spell("data.value_range"), np.array(value_range, object)
+    if ends.shape[-1:] != (2,) or ends.ndim > 2:
+        raise InputError(
+            f"{setting} must be (low, high) or None, or one such pair for each channel; got "
+            f"{value_range!r}."
+        )
+    for low, high in ends.reshape(-1, 2):
+        check_number(f"The low end of {setting}", low, -math.inf, ends="()")
+        check_number(f"The high end of {setting}", high, low, ends="()")
+    pairs = tuple((float(low), float(high)) for low, high in ends.reshape(-1, 2))
+    return pairs if len(pairs) > 1 else pairs[0]
 
 
 def described(value_range: ValueRange) -> str:
@@ -59,21 +62,28 @@ def evident_range(dtype: np.dtype, least: float, most: float, origin: str) -> Va
     has_fewer_bits = usual == SIXTEEN_BITS and 0 < most < 2**14
     if usual and usual[0] <= least and most <= usual[1] and not (is_mask or has_fewer_bits):
         return usual
-    found = f"{origin} holds {dtype.name} values from {least:g} to {most:g}"
     raise AmbiguousRangeError(
-        f"{spell('data.value_range')} is needed: {found}, so black and white are ambiguous. Give "
-        f"them, as in {spell('data.value_range', likely_range(least, most))}. For physical "
-        "fields, use the `fields` config.",
-        found,
+        f"{spell('data.value_range')} is needed: {origin} holds {dtype.name} values from {least:g} "
+        f"to {most:g}, so black and white are ambiguous. Give them, as in "
+        f"{spell('data.value_range', _round_range(least, most))}. For physical fields, use the "
+        "`fields` config."
     )
 
 
-def likely_range(least: float, most: float) -> tuple[float, float]:
-    """Returns a round range that holds these values, such as that of 12 bits."""
-    if least < 0 or most <= 1:
-        return math.floor(min(least, 0)), math.ceil(max(most, 1))
-    bits = math.ceil(most).bit_length()
-    return 0, 2 ** max(8, bits + bits % 2) - 1
+def holding(values: np.ndarray) -> ValueRange:
+    """Chooses a range that holds the values. An edit goes back through it, so any is safe."""
+    least, most = extremes(values)
+    if values.dtype.kind == "f" and most > 1:
+        return min(least, 0), most
+    return EIGHT_BITS if values.dtype == np.uint8 else _round_range(least, most)
+
+
+def for_model(values: np.ndarray, value_range: ValueRange | None, file: Path) -> ValueRange | None:
+    """Returns a model's own range, except for 8-bit pictures and arrays like its samples."""
+    if file.suffix != ".npy":
+        return None if values.dtype == np.uint8 else value_range
+    is_sample = values.dtype.kind == "f" and 0 <= values.min() <= values.max() <= 1
+    return None if is_sample else value_range
 
 
 def scaled(values: np.ndarray, value_range: ValueRange) -> np.ndarray:
@@ -86,30 +96,30 @@ def scaled(values: np.ndarray, value_range: ValueRange) -> np.ndarray:
         )
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         raise BadImageError("it holds NaN or infinite values, which only physical fields may")
-    # Single precision would lose a narrow range that lies far from zero.
-    exact = np.float64 if (abs(low) > 256 * (high - low)).any() else np.float32
+    exact = np.result_type(values.dtype, np.float32)
     pixels = (values.astype(exact) - low.astype(exact)) / (high - low).astype(exact)
     return pixels.clip(0, 1).astype(np.float32, copy=False)
 
 
 def unscaled(pixels: np.ndarray, value_range: ValueRange, dtype: np.dtype) -> np.ndarray:
     """Undoes `scaled`, to the nearest value of a type."""
-    exact = np.float32 if dtype.itemsize <= 2 else np.float64
-    low, high = np.reshape(value_range, (-1, 2)).T.astype(exact)
+    low, high = np.reshape(value_range, (-1, 2)).T.astype(np.result_type(dtype, np.float32))
     values = low + pixels * (high - low)
     if dtype.kind in "ui":
         return values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max).astype(dtype)
     return values > 0.5 if dtype.kind == "b" else values.astype(dtype)
 
 
-def _check_pair(pair: Any) -> tuple[float, float]:
-    setting = spell("data.value_range")
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise InputError(
-            f"{setting} must be (low, high) or None, or one such pair for each channel; got "
-            f"{pair!r}."
-        )
-    low, high = pair
-    check_number(f"The low end of {setting}", low, -math.inf, ends="()")
-    check_number(f"The high end of {setting}", high, low, ends="()")
-    return float(low), float(high)
+def opacity(alpha: np.ndarray, value_range: ValueRange) -> np.ndarray:
+    """Returns alpha in [0, 1]. With 12 bits in 16, programs give it either of those ranges."""
+    white, most = float(np.max(value_range)), alpha.max()
+    opaque = (usual_range(alpha.dtype) or (0, white))[1]
+    return scaled(alpha, (0, white if most == white or most > opaque else opaque))
+
+
+def _round_range(least: float, most: float) -> tuple[float, float]:
+    """Returns a round range that holds these values, such as that of 12 bits."""
+    if least < 0 or most <= 1:
+        return math.floor(min(least, 0)), math.ceil(max(most, 1))
+    bits = math.ceil(most).bit_length()
+    return 0, 2 ** max(8, bits + bits % 2) - 1

@@ -1,7 +1,7 @@
 """An image at its full depth, where Pillow's 8 bits would not hold it, and which way is up."""
 
-import dataclasses
 import struct
+from typing import NamedTuple
 
 import numpy as np
 from PIL import ExifTags, Image
@@ -18,36 +18,35 @@ _UPRIGHT = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Raster:
-    """The stored values of one upright image.
+class Raster(NamedTuple):
+    """The stored values of one upright image, with its ICC profile and its missing value."""
 
-    Attributes:
-        values: (height, width, channels), of any real type, without alpha.
-        alpha: (height, width, 1) of the same type, if the file declares any.
-        profile: The embedded ICC profile.
-        nodata: The value of missing cells.
-    """
-
-    values: np.ndarray
-    alpha: np.ndarray | None = None
+    bands: np.ndarray  # (height, width, channels) of any real type, with any alpha last
+    has_alpha: bool = False
     profile: bytes | None = None
     nodata: float | None = None
 
-    @classmethod
-    def of_picture(cls, values: np.ndarray, profile: bytes | None = None) -> "Raster":
-        """Takes grey or colour values, of which a second or a fourth channel is alpha."""
-        values = np.atleast_3d(values)
-        if values.shape[2] in (2, 4):
-            return cls(values[..., :-1], values[..., -1:], profile)
-        # Pillow, and so many files, widen 16-bit values to 32 bits.
-        is_widened = values.dtype.name == "int32" and values.min() >= 0 and values.max() < 2**16
-        return cls(values.astype(np.uint16) if is_widened else values, None, profile)
-
     @property
-    def bands(self) -> np.ndarray:
-        """The values, followed by any alpha."""
-        return self.values if self.alpha is None else np.dstack([self.values, self.alpha])
+    def values(self) -> np.ndarray:
+        """The bands other than alpha."""
+        return self.bands[..., :-1] if self.has_alpha else self.bands
+
+
+def as_raster(image: Image.Image | Raster, mode: str | None = None) -> Raster:
+    """Returns the values of a loaded image. A picture is brought to `mode`, or to a plain one."""
+    if isinstance(image, Raster):
+        return image
+    mode = mode or ("L" if is_grey(image) else "RGB") + "A" * image.has_transparency_data
+    bands = np.atleast_3d(upright(image).convert(mode))
+    return Raster(bands, mode.endswith("A"), image.info.get("icc_profile"))
+
+
+def as_picture(bands: np.ndarray) -> Image.Image:
+    return Image.fromarray(bands if bands.shape[2] > 1 else bands[..., 0])
+
+
+def is_grey(picture: Image.Image) -> bool:
+    return picture.mode != "P" and Image.getmodebase(picture.mode) == "L"
 
 
 def exif_of(picture: Image.Image) -> Image.Exif:

@@ -12,14 +12,7 @@ from PIL import Image, ImageSequence
 
 from hdm_jax.data.pictures.decoding import as_floats, choose_decoding, decode
 from hdm_jax.data.pictures.errors import BadImageError
-from hdm_jax.data.pictures.formats import (
-    UNREADABLE_SUFFIXES,
-    Stored,
-    is_grey,
-    opened,
-    own_shape,
-    tiff_pages,
-)
+from hdm_jax.data.pictures.formats import UNREADABLE_SUFFIXES, Stored, opened, own_shape, tiff_pages
 from hdm_jax.data.pictures.ranges import ValueRange, check_value_range
 from hdm_jax.data.pictures.shapes import CHANNELS_LAST, MAX_PIXELS, TOO_LARGE, Wanted, check_wanted
 from hdm_jax.errors import InputError, known_as
@@ -59,12 +52,8 @@ def read_image(
     """
     shape = check_wanted(shape)
     with known_as({"data.value_range": "value_range"}), image_file(path) as file:
-        image: Stored = next(iter(_pages(file)), file)
-        value_range = check_value_range(value_range)
-        decoding = choose_decoding(
-            [image], str(file), shape, value_range=value_range, colour_profiles=colour_profiles
-        )
-        return as_floats(decode(image, shape, decoding))
+        first, value_range = _pages(file)[:1] or [file], check_value_range(value_range)
+        return as_pixels(first, file, shape, value_range, colour_profiles)[0]
 
 
 def image_size(path: str | os.PathLike[str]) -> tuple[int, int]:
@@ -88,6 +77,20 @@ def image_size(path: str | os.PathLike[str]) -> tuple[int, int]:
         return own_shape(file)[:2]
 
 
+def as_pixels(
+    images: Sequence[Stored],
+    file: Path,
+    shape: Wanted,
+    value_range: ValueRange | None,
+    colour_profiles: bool,
+) -> list[np.ndarray]:
+    """Decodes the images of one file, all in the same way."""
+    decoding = choose_decoding(
+        images, str(file), shape, value_range=value_range, colour_profiles=colour_profiles
+    )
+    return [as_floats(decode(image, shape, decoding)) for image in images]
+
+
 def stored_images(file: Path) -> Sequence[Stored]:
     """Returns each page of a TIFF or frame of an animation, or else the file itself."""
     if pages := _pages(file):
@@ -101,10 +104,8 @@ def stored_images(file: Path) -> Sequence[Stored]:
             return [file]
         _check_total(count * image.height * image.width)
         # A GIF changes its mode on the way, and may become transparent later.
-        kinds = [(is_grey(f), f.has_transparency_data) for f in ImageSequence.Iterator(image)]
-        are_grey, have_alpha = zip(*kinds, strict=True)
-        mode = ("L" if all(are_grey) else "RGB") + "A" * any(have_alpha)
-        return [frame.convert(mode) for frame in ImageSequence.Iterator(image)]
+        frames = ImageSequence.Iterator(image)
+        return [f.convert("RGBA") if image.format == "GIF" else f.copy() for f in frames]
 
 
 def _pages(file: Path) -> Sequence[Stored]:

@@ -3,16 +3,17 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+import struct
+from collections.abc import Callable
 from typing import IO, Any
 
 import numpy as np
 from PIL import Image
 
 from hdm_jax.data.pictures.errors import BadImageError, blaming_the_image
-from hdm_jax.data.pictures.ranges import UNIT, usual_range
-from hdm_jax.data.pictures.raster import Raster, upright_values
-from hdm_jax.data.pictures.shapes import GREY, Shape, Wanted, check_limits
+from hdm_jax.data.pictures.ranges import UNIT, opacity, unscaled
+from hdm_jax.data.pictures.raster import Raster, as_picture, upright_values
+from hdm_jax.data.pictures.shapes import GREY, Wanted, check_limits
 from hdm_jax.errors import InputError, spell
 
 OpenFile = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
@@ -34,13 +35,19 @@ class Page:
 
 
 def pages(open_file: OpenFile, name: str, axes: str | None = None) -> list[Page]:
-    """Lists the images of a TIFF. Planes that it declares to be channels make one image."""
+    """Lists the images of a TIFF, less its thumbnails. Declared channels make one image."""
     with open_file() as stream, _opened(stream) as file:
-        if not file.pages:
-            return []
+        if len(file.pages) > MAX_PAGES:
+            raise InputError(f"{name} is past the limit of {MAX_PAGES:,} pages. Split it.")
         try:
             with blaming_the_image():
-                numbers = _page_numbers(file, name)
+                if file.pages and _is_cut(file):
+                    raise BadImageError("it is truncated or damaged")
+                numbers = {
+                    page.offset: number
+                    for number, page in enumerate(file.pages)
+                    if not (number and (page.is_reduced or page.is_mask))
+                }
                 groups = {} if axes == GREY else _channel_groups(file, name)
         except BadImageError as error:  # Nothing says how many images are lost with it.
             raise InputError(f"Cannot read {name}: {error}. Copy it again.") from None
@@ -48,27 +55,14 @@ def pages(open_file: OpenFile, name: str, axes: str | None = None) -> list[Page]
     return [Page(open_file, numbers[offsets[0]], offsets) for offsets in images]
 
 
-def _page_numbers(file: Any, name: str) -> dict[int, int]:
-    """Maps the offset of each page to its number, leaving out thumbnails and masks."""
-    numbers = {}
-    for number, page in enumerate(file.pages):
-        if number == MAX_PAGES:
-            raise InputError(f"{name} is past the limit of {MAX_PAGES:,} pages. Split it.")
-        if not (number and (page.is_reduced or page.is_mask)):
-            numbers[page.offset] = number
-
-    def field(offset: int, size: int) -> int:
-        file.filehandle.seek(offset)
-        order: Any = "little" if file.byteorder == "<" else "big"
-        return int.from_bytes(file.filehandle.read(size), order)
-
-    # Where a file is cut, tifffile passes over the later pages, or the tag that declares the axes.
-    first = file.pages.first
-    lacks_tags = len(first.tags) < field(first.offset, file.tiff.tagnosize)
-    goes_on = field(file.pages.next_page_offset, file.tiff.offsetsize)
-    if goes_on or (lacks_tags and number and not first.description):
-        raise BadImageError("it is truncated or damaged")
-    return numbers
+def _is_cut(file: Any) -> bool:
+    """Finds what tifffile only logs: lost pages, or a lost tag that may have declared the axes."""
+    first, handle = file.pages.first, file.filehandle
+    handle.seek(first.offset)
+    (tags,) = struct.unpack(file.tiff.tagnoformat, handle.read(file.tiff.tagnosize))
+    lacks_axes = len(first.tags) < tags and len(file.pages) > 1 and not first.description
+    handle.seek(file.pages.next_page_offset)
+    return lacks_axes or any(handle.read(file.tiff.offsetsize))
 
 
 def _channel_groups(file: Any, name: str) -> dict[int, tuple[int, ...]]:
@@ -93,7 +87,7 @@ def _channel_groups(file: Any, name: str) -> dict[int, tuple[int, ...]]:
 
 
 class TiffImage:
-    """The header of one image of an open TIFF, by default its first."""
+    """The header of one image of an open TIFF, by default its first. `shape` omits alpha."""
 
     def __init__(self, stream: IO[bytes], page: Page | None = None) -> None:
         import tifffile
@@ -107,73 +101,54 @@ class TiffImage:
         self.header = header = self.planes[0]
         self.orientation = header.tags.valueof("Orientation", 1)
         self.has_alpha = header.extrasamples[-1:] in ((PREMULTIPLIED_ALPHA,), (ALPHA,))
-        self.is_deep = header.bitspersample not in range(9) and header.photometric > PALETTE
-        check_limits(header.imagedepth * header.imagelength, header.imagewidth, self.shape[2])
-        if any(sum(part) > file.filehandle.size for part in self._segments()):
-            raise BadImageError("it is truncated or damaged")
-
-    @property
-    def shape(self) -> Shape:
-        """The shape as displayed, without alpha."""
-        height, width = self.header.imagelength, self.header.imagewidth
-        bands = len(self.planes) * self.header.samplesperpixel - self.has_alpha
-        is_colour = self.header.photometric > RGB and len(self.planes) == 1
-        sides = (width, height) if self.orientation in (5, 6, 7, 8) else (height, width)
-        return *sides, 3 if is_colour else bands
+        sides = header.imagelength, header.imagewidth
+        bands = len(self.planes) * header.samplesperpixel - self.has_alpha
+        bands = 3 if header.photometric > RGB and len(self.planes) == 1 else bands
+        self.shape = (*(sides[::-1] if self.orientation in (5, 6, 7, 8) else sides), bands)
+        check_limits(*self.shape)
+        if header.imagedepth > 1:
+            raise BadImageError("it is a volume in one page; save its slices as pages")
 
     def load(self, wanted: Wanted | None = None) -> Image.Image | Raster:
         """Decodes it upright: a picture of 8 bits for Pillow, and anything else as it is stored."""
         header, kind = self.header, self.header.photometric
         if len(self.planes) > 1:  # A palette would only tint these for display.
             return Raster(np.dstack([self._values(plane) for plane in self.planes]))
-        if header.imagedepth > 1:
-            raise BadImageError("it is a volume in one page; save its slices as pages")
         if kind > PALETTE or header.bitspersample < 8 or (kind == PALETTE and self.has_alpha):
+            if header.bitspersample > 8:
+                raise BadImageError("it has more than 8 bits and is not grey or RGB; convert it")
             picture: Image.Image = Image.open(self.stream, formats=["TIFF"])
             picture.seek(self.number)
             return picture
-        values = self._values(header)
+        bands, profile = self._values(header), header.tags.valueof("InterColorProfile")
         if kind == PALETTE:  # Some programs write its 16-bit entries with 8 bits.
             shift = 8 if header.colormap.max() > 255 else 0
-            values = (header.colormap.T >> shift).astype(np.uint8)[values[..., 0]]
-        values, alpha = (values[..., :-1], values[..., -1:]) if self.has_alpha else (values, None)
-        if kind == WHITE_IS_ZERO and values.dtype.kind == "u":
-            values = ~values
-        if kind == RGB and wanted and wanted[2] in (1, 3):  # Further bands are not colour.
-            values = values[..., :3]
-        if alpha is not None and header.extrasamples[-1] == PREMULTIPLIED_ALPHA:
-            values = _unmultiplied(values, alpha)
-        raster = Raster(values, alpha, header.tags.valueof("InterColorProfile"))
-        if "GDAL_NODATA" in header.tags:
-            return dataclasses.replace(raster, nodata=float(header.tags["GDAL_NODATA"].value))
-        if values.shape[2] not in (1, 3):
-            return raster
-        if values.dtype != np.uint8:
-            return Raster.of_picture(raster.bands, raster.profile)
-        picture = Image.fromarray(raster.bands if raster.bands.shape[2] > 1 else values[..., 0])
-        picture.info["icc_profile"] = raster.profile
+            bands = (header.colormap.T >> shift).astype(np.uint8)[bands[..., 0]]
+        if kind == WHITE_IS_ZERO and bands.dtype.kind == "u":
+            bands[..., 0] = ~bands[..., 0]
+        if header.extrasamples[-1:] == (PREMULTIPLIED_ALPHA,):  # as Photoshop writes it
+            alpha = opacity(bands[..., -1:], UNIT)
+            bands[..., :-1] = unscaled(bands[..., :-1] / (alpha + (alpha == 0)), UNIT, bands.dtype)
+        if kind == RGB and not self.has_alpha and wanted and wanted[2] in (1, 3):
+            bands = bands[..., :3]  # Further bands are not colour.
+        nodata = header.tags.valueof("GDAL_NODATA")
+        if bands.dtype != np.uint8 or bands.shape[2] - self.has_alpha not in (1, 3) or nodata:
+            return Raster(bands, self.has_alpha, profile, float(nodata) if nodata else None)
+        picture = as_picture(bands)
+        picture.info["icc_profile"] = profile
         return picture
 
     def _values(self, plane: Any) -> np.ndarray:
+        ends = map(sum, zip(plane.dataoffsets, plane.databytecounts, strict=False))
+        if max(ends) > plane.parent.filehandle.size:  # Some codecs would fill in the rest.
+            raise BadImageError("it is truncated or damaged")
         values = plane.asarray(squeeze=False, maxworkers=1)[:, 0].transpose(1, 2, 0, 3)
         return upright_values(values.reshape(*values.shape[:2], -1), self.orientation)
-
-    def _segments(self) -> Iterator[tuple[int, int]]:
-        for plane in self.planes:
-            yield from zip(plane.dataoffsets, plane.databytecounts, strict=False)
-
-
-def _unmultiplied(values: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    opaque = (usual_range(alpha.dtype) or UNIT)[1]
-    colours = values * (opaque / np.where(alpha > 0, alpha, opaque))
-    is_whole = values.dtype.kind != "f"
-    return (colours.round().clip(0, opaque) if is_whole else colours).astype(values.dtype)
 
 
 def _opened(stream: IO[bytes]) -> Any:
     import tifffile
 
-    with blaming_the_image():
-        stream.seek(0)
-        # tifffile would otherwise open any other file that this one names.
-        return tifffile.TiffFile(stream, name="image.tif", _multifile=False)
+    stream.seek(0)
+    # tifffile would otherwise open any other file that this one names.
+    return tifffile.TiffFile(stream, name="image.tif", _multifile=False)

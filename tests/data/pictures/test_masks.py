@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageFilter
 
 from hdm_jax import InputError
 from hdm_jax.data.pictures import read_mask
@@ -9,7 +9,7 @@ MARKED = np.zeros((16, 24), bool)
 MARKED[:8, 8:] = True
 EXPECTED = MARKED[::2, ::2]
 CLASSES = MARKED * (1 + np.arange(24, dtype=np.uint8) // 16)
-NOISE = np.random.default_rng(0).integers(0, 3, MARKED.shape, np.uint8)
+UNCLEAR = "unclear which part .* white on black"
 
 
 def painted(colour, background):
@@ -39,15 +39,7 @@ FILES = {
     "palette.png": (labelled(), {}),
     "palette.gif": (labelled(), {"transparency": 1}),
     "erased_photo.png": (painted((0, 0, 0, 0), [(250, 9 * x, 90, 255) for x in range(24)]), {}),
-    "classes.png": (Image.fromarray(CLASSES), {}),
-    "classes_and_void.png": (Image.fromarray(np.where(CLASSES == 2, 255, CLASSES)), {}),
-    "classes_in_16_bits.png": (Image.fromarray(CLASSES.astype(np.uint16)), {}),
-    "classes_in_floats.tif": (Image.fromarray(CLASSES.astype(np.float32)), {}),
-    "classes_in_colours.png": (
-        Image.fromarray(np.uint8([[0, 0, 0], [0, 0, 128], [0, 128, 0]])[CLASSES]),
-        {},
-    ),
-    "specks.png": (Image.fromarray(np.where(MARKED, 255, NOISE)), {}),
+    "soft.png": (painted((255, 255, 255), (0, 0, 0)).filter(ImageFilter.BoxBlur(0.3)), {}),
     "turned.png": turned(),
 }
 
@@ -63,9 +55,14 @@ def test_a_mask_reads_the_same_however_it_was_saved(name, tmp_path):
 @pytest.mark.parametrize(
     ("picture", "message"),
     [
-        (painted((255, 255, 255, 255), (0, 0, 0, 0)), "white on a transparent background"),
-        (painted((255, 0, 0, 255), (0, 0, 0, 0)), "one colour or white on a transparent"),
-        (painted((0, 0, 255, 180), (0, 0, 0, 0)), "one colour or white on a transparent"),
+        (painted((255, 255, 255, 255), (0, 0, 0, 0)), UNCLEAR),
+        (painted((255, 0, 0, 255), (0, 0, 0, 0)), UNCLEAR),
+        (painted((0, 0, 255, 180), (0, 0, 0, 0)), UNCLEAR),
+        (Image.fromarray(CLASSES), UNCLEAR),
+        (Image.fromarray(np.where(CLASSES == 2, 255, CLASSES)), UNCLEAR),
+        (Image.fromarray(np.uint8([[0, 0, 0], [0, 0, 128], [0, 128, 0]])[CLASSES]), UNCLEAR),
+        (Image.fromarray(np.uint8([[255] + [0] * 9 + [60]])), UNCLEAR),  # A faint dab is not lost.
+        (Image.linear_gradient("L"), UNCLEAR),
         (Image.new("L", (8, 8)), "marks nothing"),
     ],
 )
@@ -90,27 +87,24 @@ def test_a_thin_scratch_survives_shrinking(tmp_path):
     np.testing.assert_array_equal(read_mask(tmp_path / "mask.png", None, invert=True), ~scratch)
 
 
-@pytest.mark.parametrize("name", ["painted.png", "painted.jpg"])
-def test_paint_on_a_photo_is_found_or_refused(name, tmp_path):
+def test_paint_on_a_lossless_copy_is_found(tmp_path):
     grain = np.random.default_rng(0).integers(-9, 9, (16, 24, 1))
     photo = (np.linspace(220, 40, 16)[:, None, None] + grain + (-9, 0, 9)).astype(np.uint8)
     Image.fromarray(photo).save(original := tmp_path / "photo.png")
-    painted((255, 0, 0), photo).save(tmp_path / name, quality=90, subsampling=0)
-    np.testing.assert_array_equal(read_mask(tmp_path / name, None, photo=original), MARKED)
+    painted((255, 0, 0), photo).save(copy := tmp_path / "painted.png")
+    np.testing.assert_array_equal(read_mask(copy, None, photo=original), MARKED)
     Image.fromarray(photo[::-1]).save(other := tmp_path / "other.png")
-    for wrong in (None, other):
-        with pytest.raises(InputError, match="looks like a painted photo"):
-            read_mask(tmp_path / name, None, photo=wrong)
+    painted((255, 0, 0), photo).save(lossy := tmp_path / "painted.jpg", quality=90)
+    for mask, under in (copy, None), (copy, other), (lossy, original):
+        with pytest.raises(InputError, match=UNCLEAR):
+            read_mask(mask, None, photo=under)
 
 
-def test_a_plain_or_soft_mask_is_not_taken_for_a_painted_photo(tmp_path):
+def test_a_plain_mask_is_not_taken_for_a_painted_photo(tmp_path):
     photo = np.where(MARKED, 128, 0).astype(np.uint8)
     Image.fromarray(photo).save(tmp_path / "photo.png")
     Image.fromarray(~MARKED).save(tmp_path / "plain.png")
     assert (read_mask(tmp_path / "plain.png", None, photo=tmp_path / "photo.png") == ~MARKED).all()
-    ramp = np.tile(np.linspace(0, 255, 100).round().astype(np.uint8), (9, 1))
-    Image.fromarray(ramp).save(tmp_path / "soft.png")
-    assert (read_mask(tmp_path / "soft.png", None) == (ramp > 127)).all()
 
 
 def test_a_photos_own_transparency_is_not_taken_for_the_paint_on_it(tmp_path):

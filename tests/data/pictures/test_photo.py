@@ -85,7 +85,7 @@ def test_other_types_come_back_in_their_own_units(tmp_path, dtype, low, high):
     assert_array_equal(stored(filled(tmp_path / "a.tif"))[:-1], values[:-1])
 
 
-@pytest.mark.parametrize(("shape", "channels"), [((6, 8), 1), ((5, 8, 8), 5), ((6, 8, 2), 2)])
+@pytest.mark.parametrize(("shape", "channels"), [((6, 8), 1), ((8, 8, 5), 5), ((6, 8, 2), 2)])
 def test_arrays_keep_their_axes(tmp_path, shape, channels):
     np.save(tmp_path / "a.npy", values := noise(*shape, white=1, dtype="f8"))
     photo = Photo(tmp_path / "a.npy", (None, None, channels))
@@ -135,7 +135,7 @@ def test_a_grey_model_refuses_colour_but_takes_grey_in_three_channels(saved):
     assert_array_equal(stored(enlarged(saved(grey), (None, None, 1))), doubled(grey))
 
 
-@pytest.mark.parametrize("name", ["a.jpg", "a.png", "a.webp", "a.tif", "a.avif"])
+@pytest.mark.parametrize("name", ["a.jpg", "a.png", "a.webp", "a.tif"])
 def test_the_profile_and_the_unmasked_pixels_stay_the_same(saved, profiles, name):
     path = saved(noise(6, 8, 3), name, icc_profile=profiles["red for blue"])
     with Image.open(path) as before, Image.open(filled(path)) as after:
@@ -147,7 +147,6 @@ def test_the_profile_and_the_unmasked_pixels_stay_the_same(saved, profiles, name
     ("name", "mode"),
     [
         ("a.jpg", "RGB"),
-        ("a.jpg", "CMYK"),
         ("a.webp", "RGB"),
         ("a.tif", "RGB"),
         ("a.png", "I;16"),
@@ -170,7 +169,7 @@ def test_metadata_is_kept_with_the_orientation_applied(saved, tmp_path, name, mo
         kept = result.getexif()
         assert result.size == (32, 64) and kept.get(Base.Orientation, 1) == 1
         assert kept[Base.Copyright].encode("latin-1") == owner and kept[Base.Model] == "Box 2"
-        assert kept.get_ifd(IFD.Exif) == camera | {Base.ExifImageHeight: 64}
+        assert kept.get_ifd(IFD.Exif) == {Base.DateTimeOriginal: "2020:01:02 03:04:05"}
         assert kept.get_ifd(IFD.GPSInfo) == {GPS.GPSLatitudeRef: "N"}
         assert b'rights="mine"' in result.info["xmp"] and b'"6"' not in result.info["xmp"]
 
@@ -179,6 +178,13 @@ def test_metadata_is_kept_with_the_orientation_applied(saved, tmp_path, name, mo
 def test_the_resolution_is_kept(saved, name):
     with Image.open(filled(saved(noise(6, 8, 3), name, dpi=(300, 150)))) as result:
         assert_allclose(np.float64(result.info["dpi"]), (300, 150), atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
+def test_the_resolution_turns_with_the_picture(saved, name):
+    (exif := Image.Exif())[Base.Orientation] = 6
+    with Image.open(filled(saved(noise(6, 8, 3), name, dpi=(300, 150), exif=exif))) as result:
+        assert_allclose(np.float64(result.info["dpi"]), (150, 300), atol=0.05)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2"])
@@ -212,15 +218,6 @@ def test_colour_spaces_that_are_named_without_a_profile_are_kept(saved, tmp_path
 
 def test_broken_metadata_does_not_stop_an_edit(saved):
     assert filled(saved(noise(6, 8), exif=b"Exif\0\0nonsense", icc_profile=b"nonsense")).exists()
-
-
-@pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
-def test_cmyk_keeps_its_inks(saved, name):
-    path = saved(Image.frombytes("CMYK", (8, 6), noise(6, 8, 4).tobytes()), name)
-    with Image.open(path) as before, Image.open(filled(path)) as after:
-        assert after.mode == "CMYK"
-        assert_array_equal(np.asarray(after)[:-1], np.asarray(before)[:-1])
-        assert_allclose(after.convert("RGB").getpixel((0, 5)), 255 * FILL, atol=1)
 
 
 def test_a_palette_gives_its_colours_and_its_transparency(saved):
@@ -262,13 +259,17 @@ def test_what_cannot_be_kept_is_refused(saved, tmp_path):
     }
     for name, data in files.items():
         (tmp_path / name).write_bytes(data)
-        with pytest.raises(InputError, match="only 8 of its bits"):
+        with pytest.raises(InputError, match=r"might lose bits or frames .* export it as a TIFF"):
             Photo(tmp_path / name)
     lab = ImageCms.profileToProfile(
         Image.new("RGB", (4, 4)), *map(ImageCms.createProfile, ("sRGB", "LAB")), outputMode="LAB"
     )
-    with pytest.raises(InputError, match="Lab or 16-bit CMYK"):
-        Photo(saved(lab, "lab.tif"))
+    for path in saved(lab, "lab.tif"), saved(Image.new("CMYK", (4, 4)), "inks.jpg"):
+        with pytest.raises(InputError, match="CMYK or Lab; convert it to RGB"):
+            Photo(path)
+    np.save(tmp_path / "planes.npy", noise(5, 8, 8))
+    with pytest.raises(InputError, match="its last axis has 8"):
+        Photo(tmp_path / "planes.npy", (None, None, 5))
     with pytest.raises(InputError, match="pages differ"):
         Photo(saved(noise(6, 8), "a.tif", save_all=True, append_images=[Image.new("L", (3, 4))]))
     tifffile.imwrite(tmp_path / "c.tif", noise(5, 6, 8), imagej=True, metadata={"axes": "CYX"})
@@ -305,8 +306,8 @@ def test_a_model_reads_deep_files_by_its_own_range_but_not_its_samples(saved, tm
     for path in deep, saved(np.uint8([[51]])), *tmp_path.glob("*.npy"):
         assert_allclose(units.read(path, (1, 1, 1)), 0.2, atol=1e-6)
         assert_allclose(units.open(path, (1, 1, 1)).values, 0.2, atol=1e-6)
-    with pytest.raises(InputError, match="outside the model's 0 to 100"):
-        Pictures((0, 100)).open(deep, (1, 1, 1)).check((2, 2, 1))
+    with pytest.raises(InputError, match="outside 0 to 100; clip"):
+        Pictures((0, 100)).open(deep, (1, 1, 1))
     with pytest.raises(InputError, match=r"ambiguous.*value_range"):
         Pictures().read(deep, (1, 1, 1))
 
