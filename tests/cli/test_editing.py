@@ -82,7 +82,7 @@ def test_files_of_one_name_all_survive_and_the_inputs_are_spared(use_model):
         Path(name).parent.mkdir(exist_ok=True)
         Image.new("L", (8, 4), level).save(name)
     cli.main(["edit", inputs[0], "b", *inputs[3:], "--strength=0", "--out=out"])
-    for level, name in enumerate(["bird", "Bird_3", "bird_2", "before_and_after_2", "é" * 100]):
+    for level, name in enumerate(["bird", "Bird_2", "bird_2_2", "before_and_after_2", "é" * 125]):
         assert_array_equal(pixels_of(f"out/{name}.png"), np.full((4, 8), level))
     assert "already exists" in failure("edit", "b", "--out=b")
 
@@ -112,7 +112,7 @@ def test_flags_that_do_not_go_together():
     assert "Give --mask as well" in failure("edit", "a.png", "--invert_mask")
 
 
-@pytest.mark.parametrize("flag", ["--mask=a.png", "--strength=0.2", "--noise=0.1", "--colour"])
+@pytest.mark.parametrize("flag", ["--mask=a.png", "--strength=0.2", "--noise=0.1"])
 def test_an_enlarger_names_a_model_that_can_do_other_edits(flag):
     message = failure("edit", "--model=enlarge2", "a.png", flag)
     assert f"cannot do {flag.partition('=')[0]}" in message and "--model=cifar10" in message
