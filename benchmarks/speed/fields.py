@@ -20,7 +20,7 @@ from hdm_jax import open_dataset
 
 SIDE, READS = 32, 1000
 # Files, the fields in each, and their chunks. None leaves those to NetCDF.
-SOURCES = {
+SOURCES: dict[str, list[tuple[int, int, tuple[int, ...] | None]]] = {
     "Default chunks": [(1, 1500, None), (1, 15_000, None)],
     "One field to a chunk": [(1, 15_000, (1, SIDE, SIDE))],
     "Chunks along all of time": [(1, 15_000, (15_000, 4, 4))],

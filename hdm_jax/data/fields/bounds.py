@@ -67,7 +67,8 @@ def _knots(values: np.ndarray, on_low: int, on_high: int) -> np.ndarray:
     from scipy.special import ndtr, ndtri
 
     count, inner = len(values), values[on_low : len(values) - on_high]
-    scores = np.linspace(*ndtri([(on_low + 0.5) / count, 1 - (on_high + 0.5) / count]), KNOTS - 4)
+    first, last = ndtri([(on_low + 0.5) / count, 1 - (on_high + 0.5) / count])
+    scores = np.linspace(first, last, KNOTS - 4)
     if not inner.size:  # as in a mask
         return np.stack([np.repeat(values[[0, -1]], KNOTS // 2), np.linspace(-1, 1, KNOTS)])
     levels = np.interp(ndtr(scores) * count - 0.5 - on_low, np.arange(len(inner)), inner)

@@ -84,9 +84,10 @@ def axes(array: xr.DataArray, origin: str) -> Axes:
     rest = [name for name in roles if name not in sides]
     levels = [name for name in rest if roles[name] == "Z" and array.sizes[name] > 1]
     samples = [name for name in rest if roles[name] != "Z"]
-    # After the grid, a dimension is as likely to hold channels as to number runs.
-    is_last = len(samples) > 1 and samples[-1] == array.dims[-1] and array.shape[-1] > 1
-    if len(levels) > 1 or (is_last and not roles[samples[-1]]):
+    # Last of all, a dimension that nothing explains may be channels, or a side of an unnamed grid.
+    many = [name for name in samples if array.sizes[name] > 1]
+    is_last = len(many) > 1 and (many[-1] == array.dims[-1] or not all(map(roles.get, sides)))
+    if len(levels) > 1 or (is_last and not roles[many[-1]]):
         raise InputError(
             f"{found}, and it is unclear which of {', '.join(map(str, rest))} number the fields. "
             "With xarray, rename those to time, run or member, and at most one other to level."
@@ -182,7 +183,8 @@ def _is_storable(name: str) -> bool:
 def _plain(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     items = value if isinstance(value, list) else [value]
-    are_numbers = all(type(item) in (int, float) and math.isfinite(item) for item in items)
+    largest: dict[type, float] = {int: 2**63, float: math.inf}
+    are_numbers = all(type(x) in largest and abs(x) < largest[type(x)] for x in items)
     return value if are_numbers or isinstance(value, str) else json.dumps(value, default=str)
 
 

@@ -44,8 +44,11 @@ class Grid:
             if is_projection and str(name) in (named or str(name)):
                 coords[name] = xr.Variable((), 0, cf.attributes(coordinate.attrs))
             elif set(coordinate.dims) & set(sides):
-                # WRF repeats its coordinates for each time.
-                own = coordinate.variable.isel({n: 0 for n in coordinate.dims if n not in sides})
+                # WRF repeats its coordinates for each time. A grid that moves has no one place.
+                others = [each for each in coordinate.dims if each not in sides]
+                own, last = (coordinate.variable.isel(dict.fromkeys(others, i)) for i in (0, -1))
+                if others and not own.equals(last):
+                    continue
                 own = own.compute().transpose(*sides, missing_dims="ignore")
                 values = own.values if own.dtype.kind in "iuf" else own.values.astype(str)
                 coords[name] = xr.Variable(own.dims, values, cf.attributes(own.attrs))

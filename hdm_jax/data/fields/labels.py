@@ -128,7 +128,7 @@ def time_labels(times: np.ndarray) -> dict[str, Any]:
     if len(np.unique(rounded)) == len(np.unique(times)):
         times = rounded
     dates = xr.DataArray(times).dt.strftime("%Y-%m-%d %H:%M:%S.%f").values
-    return {MOMENT: times, DATE: [date.removesuffix(".000000") for date in dates]}
+    return {MOMENT: times, DATE: pd.Series(dates).str.removesuffix(".000000").to_numpy()}
 
 
 def _labels(part: Part) -> pd.DataFrame:
@@ -140,9 +140,9 @@ def _labels(part: Part) -> pd.DataFrame:
         columns[name] = xr.Variable(dimensions, values).set_dims(sizes).values.ravel()
 
     if time is not None:
-        for name, values in time_labels(time.values.ravel()).items():
-            is_counted = name == TIME and time.name not in part.numbering
-            add(COUNTED_TIME if is_counted else name, time.dims, values)
+        for column, values in time_labels(time.values.ravel()).items():
+            is_counted = column == TIME and time.name not in part.numbering
+            add(COUNTED_TIME if is_counted else column, time.dims, values)
     others = [name for name in sizes if time is None or name not in time.dims]
     for name, each in part.numbering.coords.items():
         if name in others or (

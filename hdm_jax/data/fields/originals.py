@@ -44,7 +44,7 @@ class OriginalFields:
             like: The codec of the results, if they are other variables than the input.
             members: How many results each input has.
         """
-        fields = map(np.asarray, result)
+        fields: Iterator[np.ndarray] = map(np.asarray, result)
         first = next(fields)
         metadata = self.metadata if like is None else like.metadata
         is_edit = metadata == self.metadata

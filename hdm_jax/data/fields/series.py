@@ -153,12 +153,17 @@ def open_series(
     return Series(template, labels, [(variable, rows(variable)) for variable in variables])
 
 
-def default_variables(files: Sequence[File], but: Collection[str] = ()) -> list[str]:
-    """Chooses every variable that varies over a grid and from one field to the next."""
+def default_variables(
+    files: Sequence[File], but: Collection[str] = (), least: int = 2
+) -> list[str]:
+    """Chooses every variable that varies over a grid and from one field to the next.
+
+    If none does, it chooses all that have at `least` so many dimensions.
+    """
     dimensions: dict[str, int] = {}
     for file in files:
         for name, array in file.dataset.data_vars.items():
-            if array.ndim >= 2 and array.dtype.kind in "buif" and name not in but:
+            if array.ndim >= least and array.dtype.kind in "buif" and name not in but:
                 dimensions.setdefault(str(name), array.ndim)
     if not dimensions:
         raise InputError(f"{files[0]} has no variable with two dimensions. Give a file of fields.")
@@ -173,7 +178,7 @@ def listed(names: Any) -> list[str]:
 
 
 def _parts(files: Sequence[File], name: str, like: Template | None, numbers: bool) -> list[Part]:
-    parts = []
+    parts: list[Part] = []
     for file in files:
         for array in [file.dataset[key] for key in file.dataset.variables if str(key) == name]:
             is_number = sum(cf.role(array[n]) not in cf.SAMPLE_ROLES for n in array.dims) < 2

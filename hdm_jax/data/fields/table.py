@@ -44,7 +44,7 @@ def field_table(
     cf.check_names([*first.variables, *first.dims])  # now, and not after the training
     others = open_files(given) if not given_names and opens_as_fields(given) else []
     with known_as({"data.variables": "data.given"}):
-        names = given_names or (others and default_variables(others))
+        names = given_names or (others and default_variables(others, least=1))
         forcing = open_series(others or files, names, template, series) if names else None
     if history and given is not None and forcing is None:
         raise InputError(

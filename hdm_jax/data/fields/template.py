@@ -34,7 +34,7 @@ class Template:
     @classmethod
     def from_metadata(cls, metadata: Metadata | None, shape: Sequence[int] = (0, 0, 0)) -> Template:
         """Reads `metadata`. What it does not say is named plainly, for fields of `shape`."""
-        plain = {
+        plain: dict[str, Any] = {
             "variables": [{"name": f"channel_{number}"} for number in range(shape[2])],
             "dimensions": [{"name": "y", "size": shape[0]}, {"name": "x", "size": shape[1]}],
         }

@@ -56,7 +56,9 @@ class Part:
     def block(self, place: int, alone: bool = False) -> Block:
         """Returns the block that holds a field, or a block of that field `alone`."""
         spans = [1] * len(self._spans) if alone else self._spans
-        places = zip(np.unravel_index(place, self.counts), spans, self.counts, strict=True)
+        places = zip(
+            map(int, np.unravel_index(place, self.counts)), spans, self.counts, strict=True
+        )
         return tuple(range(i - i % span, min(i - i % span + span, n)) for i, span, n in places)
 
     def bands(self, block: Block) -> Iterator[tuple[int, np.ndarray]]:

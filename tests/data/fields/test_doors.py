@@ -142,6 +142,15 @@ def test_a_mask_moves_with_its_fields(sea):
     assert_array_equal(units.mask_for(other, read_fields(other) > 290), read(units, other) > 290)
 
 
+def test_a_grid_that_moves_has_no_place(sea):
+    data = sea().drop_vars(["lat", "lon"])
+    for speed, kept in [(0, ["XLAT"]), (1, [])]:
+        moved = data.assign_coords(
+            XLAT=(speed * data.time + data.lat + 0 * data.lon).drop_attrs().variable
+        )
+        assert [each["name"] for each in metadata_of(moved)["coordinates"]] == kept
+
+
 def test_another_projection_is_another_place(sea):
     data = rotated(sea()).drop_vars(["lat", "lon"])
     with pytest.raises(InputError, match="grid_north_pole_latitude"):

@@ -72,6 +72,11 @@ def test_a_given_variable_keeps_its_units_between_files(sea, folder):
         field_table(folder(year(2000, "m/s"), year(2001, "knots")), given="wind")
 
 
+def test_numbers_are_paired_by_date_too(sea):
+    speeds = sea().time.copy(data=np.arange(12.0)).drop_attrs(deep=False).rename("speed")[::-1]
+    assert column(field_table(sea(), given=speeds), "given").ravel().tolist() == list(range(12))
+
+
 def test_each_simulation_has_its_own_static_variables(folder):
     runs = [
         xr.Dataset({"u": counting(time=3), "floor": counting() + n, "Re": 10.0 * n}) for n in (1, 2)

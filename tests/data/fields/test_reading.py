@@ -144,6 +144,12 @@ def test_what_cannot_be_read_names_the_fix(sea, tmp_path):
         (data.astype("f8") * 1e-50, None, "float32 cannot hold"),
         (data.isel(time=[]), None, "empty"),
         (data.rename(sst="sample"), None, "Rename that variable"),
+        (xr.DataArray(np.zeros((5, 6, 8, 3))), None, "unclear which of dim_0, dim_1"),
+        (
+            data[["sst"]].isel(time=[0, 1]).assign_coords(time=np.array(["2000", "NaT"], "M8[s]")),
+            None,
+            "has a time",
+        ),
         (data * np.inf, None, "infinite"),
         (data.rename(sst="dT/dt"), None, "cannot store the name 'dT/dt'"),
         (tmp_path / "a.grib2", None, "pip install cfgrib"),
