@@ -45,7 +45,7 @@ def score_forecasts(
     """
     check_integer("num", num, 1)
     check_integer("members", members, 2, MAX_MEMBERS)
-    cases = hindcasts(held_out, num, LEADS)
+    cases = hindcasts(params, held_out, num, LEADS)
     training = training or held_out.source.dataset(held_out.shape)
     sums: Any = 0
     with progress_bar(progress, total=len(cases), desc="Forecasting", unit="start") as bar:

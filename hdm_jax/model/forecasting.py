@@ -13,7 +13,7 @@ import numpy as np
 from hdm_jax.data import Dataset
 from hdm_jax.data.fields import History
 from hdm_jax.data.fields.libraries import xr
-from hdm_jax.errors import check_integer
+from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.model.assimilation import MAX_MEMBERS, MEMBERS
 from hdm_jax.model.batching import typed_key
 from hdm_jax.model.options import KeywordOptions, checked_options, refuse_options
@@ -110,11 +110,18 @@ def roll_out(
 
 
 class Hindcast(NamedTuple):
-    """A stretch of one run of held-out data, which a forecast can be compared with."""
+    """A stretch of one run of held-out data, which a forecast can be compared with.
+
+    Attributes:
+      records: The places in `dataset` of the states to forecast.
+      clock: The model's clock at each. The data set's own depends on how long it is.
+      ends: The channels of a record's given image at which the states and the forcing end.
+    """
 
     dataset: Dataset
     records: list[int]
-    states: int
+    clock: np.ndarray
+    ends: tuple[int, int]
 
     @property
     def before(self) -> np.ndarray:
@@ -125,17 +132,26 @@ class Hindcast(NamedTuple):
 
     def drawn(self, params: Params, key: jax.Array, members: int, **options: Any) -> Iterator[Any]:
         key = jax.random.fold_in(typed_key(key), self.records[0])
-        forcings = (self._given(index)[1] for index in self.records)
+        forcings = map(self._forcing, self.records, self.clock)
         return roll_out(params, key, self.before, forcings, members, **options)
 
+    def _forcing(self, index: int, clock: np.ndarray) -> np.ndarray:
+        forcing = self._given(index)[1]
+        return np.concatenate([forcing, np.tile(clock, (*forcing.shape[:2], 1))], axis=-1)
+
     def _given(self, index: int) -> list[np.ndarray]:
-        channels = self.states * self.dataset.shape[2]
-        return np.split(self.dataset.decoded(index).given, [channels], axis=-1)
+        return np.split(np.asarray(self.dataset.decoded(index).given), self.ends, axis=-1)
 
 
-def hindcasts(dataset: Dataset, count: int, leads: int) -> list[Hindcast]:
+def hindcasts(params: Params, dataset: Dataset, count: int, leads: int) -> list[Hindcast]:
     """Spreads up to `count` stretches over the data, of `leads` steps or half the longest run."""
-    windows = [tuple(window) for window in dataset.column("window")]
+    history, own = history_of(params), History.of(dataset.given_metadata)
+    if own.is_dated != history.is_dated or abs(own.interval / history.interval - 1) > 0.05:
+        raise InputError(
+            f"This model's time step is {history.step}, and these fields are {own.step} apart. "
+            f"Give a {spell('reference')} with the model's step."
+        )
+    windows, times = [tuple(window) for window in dataset.column("window")], dataset.column("time")
     by_start = {window[:-1]: index for index, window in enumerate(windows)}
 
     def onwards(index: int | None) -> Iterator[int]:
@@ -147,7 +163,14 @@ def hindcasts(dataset: Dataset, count: int, leads: int) -> list[Hindcast]:
     leads = math.ceil(max(map(len, runs)) / 2)
     runs = [run[:leads] for run in runs if len(run) >= leads]
     chosen = np.unique(np.linspace(0, len(runs) - 1, count).round().astype(int))
-    return [Hindcast(dataset, runs[index], len(windows[0]) - 1) for index in chosen]
+    ends = (
+        history.states * dataset.shape[2],
+        len(params.spec.given_units.offset) - 2 * len(history.clock),
+    )
+    return [
+        Hindcast(dataset, runs[index], history.clock_at([times[i] for i in runs[index]]), ends)
+        for index in chosen
+    ]
 
 
 def calibrated_temperature(params: Params, held_out: Dataset) -> float:
@@ -158,7 +181,7 @@ def calibrated_temperature(params: Params, held_out: Dataset) -> float:
     """
     values = held_out.decoded(0).image.size
     count = min(max(CALIBRATION_VALUES // values, 1), CALIBRATION_STARTS)
-    cases, temperature = hindcasts(held_out, count, CALIBRATION_LEADS), 1.0
+    cases, temperature = hindcasts(params, held_out, count, CALIBRATION_LEADS), 1.0
     for _ in range(CALIBRATION_ROUNDS):
         sums = sum(_variance_and_error(params, case, temperature) for case in cases)
         variance, error = np.moveaxis(sums, 1, 0)

@@ -11,7 +11,6 @@ from hdm_jax.evaluation.forecasts import score_forecasts
 from hdm_jax.model.forecasting import calibrated_temperature, forecast, hindcasts
 
 KEY = jax.random.key(0)
-HOUR = np.timedelta64(1, "h")
 
 
 def autoregression(kicks, forcing=0):
@@ -94,14 +93,16 @@ def test_a_model_without_a_history_does_not_forecast():
         forecast(linear_model(DATA), KEY, DATA, 1)
 
 
-def test_hindcasts_stay_within_one_run():
+def test_hindcasts_stay_within_one_run_of_the_models_step(params):
     numbers = np.arange(10)[:, None] + [0, 100]
     runs = DATA.isel(time=slice(10)) * 0 + xr.DataArray(numbers, dims=("time", "member"))
-    cases = hindcasts(as_dataset(runs), 99, 3)
+    cases = hindcasts(params, as_dataset(runs), 99, 3)
     assert len(cases) == 12
     for case in cases:
         values = [*case.before[0, 0], *(truth[0, 0, 0] for truth in case.truth())]
         np.testing.assert_array_equal(np.diff(values), [1, 1, 1, 1])
+    with pytest.raises(InputError, match="step is 1:00:00, and these fields are 2:00:00 apart"):
+        hindcasts(params, as_dataset(DATA.isel(time=slice(0, 40, 2))), 1, 1)
 
 
 @pytest.mark.parametrize("kick", [1.0, 2.0])
@@ -114,7 +115,7 @@ def test_scores_agree_with_scoringrules_and_rank_the_baselines(params, tmp_path)
     later, plot = as_dataset(data(14, 1)), tmp_path / "forecasts.png"
     scores = score_forecasts(params, later, KEY, 4, 4, plot, training=as_dataset(DATA))
     scores = {score.metric: score.value for score in scores}
-    cases = hindcasts(later, 4, 24)
+    cases = hindcasts(params, later, 4, 24)
     members = np.array([list(case.drawn(params, KEY, 4))[1] for case in cases], float)
     truth = np.array([list(case.truth())[1] for case in cases], float)
     crps = scoringrules.crps_ensemble(truth, np.moveaxis(members, 1, -1), estimator="fair")
