@@ -1,4 +1,4 @@
-"""A user's linear operator and its measurements, restated in the model's units."""
+"""A user's linear operator and its measurements, checked and made real."""
 
 from collections.abc import Callable
 from typing import Any
@@ -41,12 +41,9 @@ def measured_shape(operator: Operator, shape: tuple[int, ...]) -> tuple[int, ...
 def in_model_units(
     operator: Operator, measured: Any, noise: Any, units: Codec, shape: tuple[int, ...]
 ) -> tuple[Partial, jax.Array, jax.Array]:
-    """Returns a real B, m and τ with m = Bu₀ + τz, scaled so that B has a gain of about 1."""
+    """For pictures, returns a real B, m and τ with m = Bu₀ + τz, where B has a gain of 1."""
     response = operator(units.scale * jax.random.normal(jax.random.key(0), (1, *shape)))
-    # The channels of a field may differ by many powers of ten.
-    by_channel = response.shape[-1] == shape[-1] and units.scale.ndim > 0
-    gain = jnp.sqrt((abs(response) ** 2).mean(range(response.ndim - 1) if by_channel else None))
-    gain = jnp.where(gain > 0, gain, 1)
+    gain = jnp.sqrt((abs(response) ** 2).mean())
     centred = measured - operator(jnp.broadcast_to(units.offset, (1, *shape)))
     B = Partial(_measure, as_argument(operator), np.asarray(units.scale), gain)
     return B, _as_real(centred.astype(response.dtype) / gain), noise / gain
@@ -55,7 +52,7 @@ def in_model_units(
 def as_columns(
     operator: Operator, measured: Any, noise: Any, spec: ModelSpec
 ) -> tuple[Partial, jax.Array, jax.Array, jax.Array]:
-    """Returns B, m, τ and B's response to white noise, as real columns in the data's units."""
+    """For fields, returns B, m, τ and B's gain on white noise, as real columns in their units."""
     if np.ndim(noise) and np.shape(noise) != measured.shape[1:][-1:]:
         raise InputError(f"The operator's results have no channels, so give one {spell('noise')}.")
 

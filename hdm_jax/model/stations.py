@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,43 +21,32 @@ NAMING, TIMING = ("station", "name", "id"), ("time", "date", "datetime", "valid_
 NUMBER, DECIMAL_COMMAS = re.compile(r"[-+\d.,eE]+"), str.maketrans(",.", ".,")
 
 
-class Stations(NamedTuple):
-    """Each station measures a weighted sum of the four cells around it.
+def read_stations(source: Any, units: Fields, template: Template) -> tuple[np.ndarray, ...]:
+    """Reads a CSV file, or whatever makes a pandas `DataFrame`.
 
-    Attributes:
-      values: `(stations, channels)`, in the data's units, with NaN where nothing was measured.
-      rows: `(stations, 4)`, of those cells.
-      columns: The same.
-      weights: `(stations, 4, channels)`.
+    Returns:
+      The values, as `(stations, channels)` in the data's units with NaN where there are none. Then
+      the rows and the columns of the four cells around each station, and their weights by channel.
     """
-
-    values: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
-    weights: np.ndarray
-
-
-def read_stations(source: Any, units: Fields, template: Template) -> Stations:
-    """Reads a CSV file, or whatever makes a pandas `DataFrame`."""
     table, grid = _Table(source), template.grid
     values = _values(table, units, template)
-    places = _places(table, grid, wanted=~np.isnan(values).all(axis=1))
-    before = np.floor(places).astype(int)
-    corners = before[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]
-    weights = (1 - abs(places[:, None] - corners)).prod(axis=-1)[..., None]
+    has_values = ~np.isnan(values).all(axis=1)
+    table.rows, values = table.rows[has_values], values[has_values]
+    places = _places(table, grid)[:, None]
+    corners = np.floor(places).astype(int) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
     rows, columns = (
         corners[..., axis] % size if _circles(grid, axis) else corners[..., axis].clip(0, size - 1)
         for axis, size in enumerate(grid.size)
     )
-    weights = weights * (
-        np.ones(values.shape[1]) if units.missing is None else ~units.missing[rows, columns]
-    )
+    weights = (1 - abs(places - corners)).prod(axis=-1, keepdims=True, dtype=np.float32)
+    if units.missing is not None:
+        weights = weights * ~units.missing[rows, columns]
     total = weights.sum(axis=1, keepdims=True)
     table.refuse(
         ((total[:, 0] < 1e-6) & ~np.isnan(values)).any(axis=1),
         "lies among cells that the model's data never had, such as land. Remove it.",
     )
-    return Stations(values, rows, columns, (weights / np.maximum(total, 1e-6)).astype(np.float32))
+    return values, rows, columns, weights / np.maximum(total, 1e-6)
 
 
 class _Table:
@@ -66,13 +55,11 @@ class _Table:
     def __init__(self, source: Any) -> None:
         is_file = isinstance(source, str | os.PathLike)
         self.origin = str(source) if is_file else "the table"
-        rows = _read_csv(source) if is_file else _frame(source)
-        self.rows = rows.dropna(how="all")
+        self.rows = (_read_csv(source) if is_file else _frame(source)).dropna(how="all")
         self.row_word = "line" if is_file else "row"
-        headers = (re.fullmatch(r"(.*?)\s*(?:[(\[](.*)[)\]])?", str(h).strip(), re.S) for h in rows)
-        self.names, self.units = zip(
-            *(header.groups() for header in headers if header), strict=True
-        )
+        headers = [re.split(r"[()\[\]]", str(header)) for header in self.rows]
+        self.names = [parts[0].strip() for parts in headers]
+        self.units = ["".join(parts[1:]).strip() for parts in headers]
 
     def find(self, *names: str) -> int | None:
         """Returns the place of the column with the first of `names` that there is."""
@@ -113,11 +100,9 @@ class _Table:
 
 def _frame(source: Any) -> pd.DataFrame:
     try:
-        rows = source.to_dataframe() if hasattr(source, "dims") else pd.DataFrame(source)
+        rows = pd.DataFrame(source)
     except (ValueError, TypeError) as error:
         raise InputError(f"Expected a table of stations, or its CSV file. {error}") from error
-    if rows.empty:
-        raise InputError("The table of stations is empty.")
     return rows.reset_index() if any(rows.index.names) else rows
 
 
@@ -161,7 +146,12 @@ def _values(table: _Table, units: Fields, template: Template) -> np.ndarray:
     for channel, (name, (variable, _)) in enumerate(zip(names, template.channels, strict=True)):
         if (column := table.find(name)) is None:
             continue
-        numbers = _converted(table, column, stated[variable])
+        if not (conversion := cf.conversion(table.units[column], stated[variable])):
+            raise InputError(
+                f"{table.origin} has {name} in {table.units[column]}, which cannot be converted to "
+                f"the model's {stated[variable]}."
+            )
+        numbers = conversion[0] * table.numbers(column) + conversion[1]
         is_far = (numbers < low[channel]) | (numbers > high[channel])
         table.refuse(
             is_far,
@@ -180,47 +170,33 @@ def _values(table: _Table, units: Fields, template: Template) -> np.ndarray:
     return values
 
 
-def _converted(table: _Table, column: int, wanted: str | None) -> np.ndarray:
-    if (conversion := cf.conversion(table.units[column], wanted)) is None:
-        raise InputError(
-            f"{table.origin} has {table.names[column]} in {table.units[column]}, which cannot be "
-            f"converted to the model's {wanted}."
-        )
-    return conversion[0] * table.numbers(column) + conversion[1]
-
-
-def _places(table: _Table, grid: Any, wanted: np.ndarray) -> np.ndarray:
-    """Returns each station's row and column, as fractions. Those not `wanted` may be anywhere."""
+def _places(table: _Table, grid: Any) -> np.ndarray:
+    """Returns each station's row and column, as fractions."""
     sizes = dict(zip(grid.sides, grid.size, strict=True))
-    sides = [
-        grid.coords.get(s, xr.DataArray(np.arange(n), dims=s, name=s)) for s, n in sizes.items()
-    ]
+    counted = {side: xr.DataArray(np.arange(size), name=side) for side, size in sizes.items()}
+    sides = [grid.coords.get(side, counted[side]) for side in sizes]
     roles = {cf.role(each): each for each in grid.coords.coords.values()}
     degrees = [roles[name] for name in ("latitude", "longitude") if name in roles]
     choices = [sides] if len(degrees) < 2 else [sides, degrees]
     for axes in choices:
-        columns = [
-            table.find(str(a.name), *cf.NAMES.get(cf.role(a) or "", "").split()) for a in axes
-        ]
+        names = ([str(each.name), *cf.NAMES.get(cf.role(each) or "", "").split()] for each in axes)
+        columns: Any = [table.find(*each) for each in names]
         if None not in columns:
             break
     else:
-        pairs = dict.fromkeys(" and ".join(str(a.name) for a in axes) for axes in choices)
+        pairs = dict.fromkeys(" and ".join(str(each.name) for each in axes) for axes in choices)
         raise table.lacks(f"the columns {', or '.join(pairs)}")
-    at = np.stack([table.numbers(column) for column in columns if column is not None], axis=1)
-    table.refuse(wanted & np.isnan(at).any(axis=1), "has no place. Give both of its coordinates.")
-    at = np.nan_to_num(at)
+    at = np.stack(list(map(table.numbers, columns)), axis=1)
+    table.refuse(np.isnan(at).any(axis=1), "has no place. Give both of its coordinates.")
     if axes is sides:
-        places = np.stack([_along(*pair) for pair in zip(axes, at.T, strict=True)], axis=1)
+        places = np.stack(list(map(_along, axes, at.T)), axis=1)
     else:
-        places = _on_sphere([a.variable.set_dims(sizes).values for a in axes], at)
+        places = _on_sphere([each.variable.set_dims(sizes).values for each in axes], at)
     # A cell reaches half-way to the next.
-    is_outside = wanted & ~(
-        abs(places - (np.array(grid.size) - 1) / 2) <= np.array(grid.size) / 2
-    ).all(axis=1)
+    is_outside = ((places < -0.5) | (places + 0.5 > grid.size)).any(axis=1)
     where = ", ".join(f"{a.name} {x:g}" for a, x in zip(axes, at[is_outside.argmax()], strict=True))
     table.refuse(is_outside, f"is at {where}, outside the model's grid of {grid}. Remove it.")
-    return np.where(wanted[:, None], places, 0)
+    return places
 
 
 def _along(side: xr.DataArray, at: np.ndarray) -> np.ndarray:
@@ -241,10 +217,8 @@ def _on_sphere(degrees: list[np.ndarray], at: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree
 
     def points(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-        north, east = np.radians(latitude, dtype=float), np.radians(longitude, dtype=float)
-        return np.stack(
-            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1
-        )
+        north, east = np.radians([latitude, longitude], dtype=float)
+        return np.stack([*np.cos(north) * [np.cos(east), np.sin(east)], np.sin(north)], axis=-1)
 
     cells, stations = np.nan_to_num(points(*degrees)), points(*at.T)
     distances, nearest = KDTree(cells.reshape(-1, 3)).query(stations)
