@@ -56,6 +56,8 @@ class _Table:
         is_file = isinstance(source, str | os.PathLike)
         self.origin = str(source) if is_file else "the table"
         self.rows = (_read_csv(source) if is_file else _frame(source)).dropna(how="all")
+        if self.rows.empty:
+            raise InputError(f"{self.origin} has no stations. Give a row for each.")
         self.row_word = "line" if is_file else "row"
         headers = [re.split(r"[()\[\]]", str(header)) for header in self.rows]
         self.names = [parts[0].strip() for parts in headers]
@@ -87,7 +89,8 @@ class _Table:
         """Names the first station that `is_wrong`."""
         if is_wrong.any():
             row, naming = is_wrong.argmax(), self.find(*NAMING)
-            name = "" if naming is None else f" {self.rows.iloc[row, naming]!s:.80}"
+            name = None if naming is None else self.rows.iloc[row, naming]
+            name = "" if pd.isna(name) else f" {name!s:.80}"
             where = f"{self.row_word} {self.rows.index[row]} of {self.origin}"
             raise InputError(f"The station{name} in {where} {fault}")
 

@@ -87,6 +87,7 @@ def test_a_file_as_people_save_it_gives_the_same_analysis(params, analysis, tmp_
         ("name", "time", "several times"),
         ("Valley", "Valley,Wales", "cannot be read"),
         (CLEAN, "", "cannot be read"),
+        (CLEAN, "lat,lon,t2m", "has no stations"),
     ],
 )
 def test_a_bad_table_names_the_cause(params, tmp_path, old, new, message):
