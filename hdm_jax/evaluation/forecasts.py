@@ -35,7 +35,7 @@ def score_forecasts(
     num: int = STARTS,
     members: int = MEMBERS,
     plot: Path | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     training: Dataset | None = None,
     **options: Any,
 ) -> list[Score]:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from hdm_jax.data import Dataset
-from hdm_jax.data.fields import History
+from hdm_jax.data.fields import Fields, History
 from hdm_jax.data.fields.libraries import xr
 from hdm_jax.errors import InputError, check_integer, spell
 from hdm_jax.model.assimilation import MAX_MEMBERS, MEMBERS
@@ -59,8 +59,9 @@ def forecast_steps(
     params: Params, key: jax.Array, start: Any, steps: int, members: int, **options: Any
 ) -> Iterator[xr.Dataset]:
     """Yields what `forecast` returns one time at a time, so that any number fit in memory."""
-    options, units = dict(checked_options(params, options)), params.spec.units
-    history = history_of(params)
+    options = dict(checked_options(params, options))
+    history, units = history_of(params), params.spec.units
+    assert isinstance(units, Fields)
     refuse_options(options, ("size",), "a forecast has the model's grid")
     if not history.given:
         refuse_options(options, ("given",), "this model is given only the states before")
@@ -183,8 +184,8 @@ def calibrated_temperature(params: Params, held_out: Dataset) -> float:
     count = min(max(CALIBRATION_VALUES // values, 1), CALIBRATION_STARTS)
     cases, temperature = hindcasts(params, held_out, count, CALIBRATION_LEADS), 1.0
     for _ in range(CALIBRATION_ROUNDS):
-        sums = sum(_variance_and_error(params, case, temperature) for case in cases)
-        variance, error = np.moveaxis(sums, 1, 0)
+        sums = [_variance_and_error(params, case, temperature) for case in cases]
+        variance, error = np.sum(sums, axis=0).swapaxes(0, 1)
         if not (is_scored := (variance > 0) & (error > 0)).any():
             break
         # Each lead and channel counts alike. Part of the mean's error is the members' own variance.

@@ -53,7 +53,8 @@ def restore_fields(
 
     All are in the data's units, and NaN stands for a value that is not known.
     """
-    spec, least_gain = params.spec, 0.0
+    spec = params.spec
+    least_gain: Any = 0.0
     if isinstance(damage, Degradation):
         size = _fine_size(spec, measured.shape[1:3], damage.scale)
         known = None if spec.units.missing is None else ~spec.units.missing
