@@ -100,10 +100,10 @@ def decode(
         return stored
     with opened(stored, wanted, decoding.axes) as header:
         image = loaded(header, wanted)
+        # A draft shifts the picture by part of a pixel, and a caller's own must stay as it is.
+        if isinstance(image, Image.Image) and keeps_bytes and not factor and image is not stored:
+            _draft(image, wanted)
         if isinstance(image, Image.Image) and keeps_bytes and wanted[2] in (1, 3):
-            # A draft shifts the picture by part of a pixel, and a caller's own must stay as it is.
-            if not factor and image is not stored:
-                _draft(image, wanted)
             image = upright(image)
             image = colour.picture_in_srgb(image) if decoding.colour_profiles else image
             image = fit_picture(colour.picture_with_channels(image, wanted[2]), wanted, factor or 1)

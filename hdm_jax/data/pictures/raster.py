@@ -37,7 +37,7 @@ def as_raster(image: Image.Image | Raster, mode: str | None = None) -> Raster:
     if isinstance(image, Raster):
         return image
     mode = mode or ("L" if is_grey(image) else "RGB") + "A" * image.has_transparency_data
-    bands = np.atleast_3d(upright(image).convert(mode))
+    bands = np.atleast_3d(np.asarray(upright(image).convert(mode)))
     return Raster(bands, mode.endswith("A"), image.info.get("icc_profile"))
 
 

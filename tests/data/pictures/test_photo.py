@@ -220,6 +220,15 @@ def test_broken_metadata_does_not_stop_an_edit(saved):
     assert filled(saved(noise(6, 8), exif=b"Exif\0\0nonsense", icc_profile=b"nonsense")).exists()
 
 
+def test_a_tag_that_cannot_be_written_again_is_not_dropped(saved):
+    (exif := Image.Exif())[Base.Artist] = "Ada"
+    text_for_a_number = exif.tobytes().replace(
+        Base.Artist.to_bytes(2), Base.XResolution.to_bytes(2)
+    )
+    with pytest.raises(InputError, match="its EXIF is damaged; export it anew"):
+        Photo(saved(noise(6, 8), exif=text_for_a_number))
+
+
 def test_a_palette_gives_its_colours_and_its_transparency(saved):
     path = saved(Image.fromarray(noise(6, 8, 3)).quantize(4), "a.gif", transparency=0)
     with Image.open(path) as before:
