@@ -33,10 +33,11 @@ class Zero(nn.Module):
         return nn.Dense(self.channels, kernel_init=nn.initializers.zeros)(x)
 
 
-def untrained(data, given=None, **settings):
+def untrained(data, given=None, history=0, **settings):
     config, channels = tiny_config(), len(data) if isinstance(data, xr.Dataset) else data.shape[3]
     config.model.conditional, config.heat.K = False, 0.0
     config.data.update(channels=channels, standardise=data is not PHOTOS, flip=False)
+    config.data.history = history
     config.diffusion.update(preconditioning="wiener", kappa=1)
     config.sample.update(sampler="spectral", steps=None)
     config.parts.update(data=data, given=given, network=Zero(channels))
@@ -223,3 +224,14 @@ def test_sample_gives_a_downscaled_field_its_inputs_place_and_dates(downscaler, 
     assert dict(drawn.sst.sizes) == {"time": 2, "member": 3, "lat": 8, "lon": 8}
     for name in ("time", "lat", "lon"):
         np.testing.assert_allclose(drawn[name], fine[name])
+
+
+def test_a_forecaster_is_scored_by_lead_time_on_fields_that_it_has_not_seen():
+    forecaster, later = untrained(sea(60), history=1), sea(68).isel(time=slice(60, None))
+    scores = by_name(evaluate(forecaster, later, num=4, members=2))
+    # The fields are white in time, so yesterday's has twice the variance of the mean's error.
+    assert scores["RMSE at 1, sst, persistence"] == pytest.approx(2**0.5 * DEVIATIONS[0], rel=0.15)
+    with pytest.raises(InputError, match="No fields were held out"):
+        evaluate(forecaster)
+    with pytest.raises(InputError, match="with the units of the training data"):
+        evaluate(forecaster, stored_otherwise(later))
