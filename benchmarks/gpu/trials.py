@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import numpy as np
 from ml_collections import ConfigDict
@@ -24,8 +25,8 @@ from hdm_jax.cli import machine
 from hdm_jax.model.finding import BUNDLED
 
 # The most that a pixel may differ from a CPU's in float32, as a root mean square, where white is 1.
-# A GPU's float32 products are TF32.
-TOLERANCES = {"float32": 0.01, "bfloat16": 0.05}
+# A GPU's float32 products are TF32, and a CPU's own bfloat16 is 0.04 away for Fashion-MNIST.
+TOLERANCES = {"float32": 0.01, "bfloat16": 0.1}
 RESUME_TOLERANCE = 1e-3
 # Each config, and the side of its data. The last is of fields.
 CONFIGS = {"imagenet256": 256, "cifar10_gpu": 32, "images": 256, "forecast": 64}
@@ -106,7 +107,7 @@ class _EnoughError(Exception):
 
 
 def _training(setting: Setting, name: str) -> tuple[str, bool]:
-    config, side = _config(name, setting.small), 8 if setting.small else CONFIGS[name]
+    config, side = _config(name, setting), 8 if setting.small else CONFIGS[name]
     config.train.update(steps=10**6, log_every=1 if setting.small else 5)
     logged: list[tuple[float, int, float]] = []
 
@@ -149,8 +150,8 @@ def _resumed_and_unbroken(setting: Setting) -> tuple[dict[int, float], dict[int,
 
 
 def _losses(setting: Setting, name: str, is_killed: bool = False) -> dict[int, float]:
-    config, workdir, losses = _config("cifar10_gpu", small=True), setting.scratch / name, {}
-    config.train.update(steps=12, log_every=1, checkpoint_every=4)
+    config, workdir, losses = _config("digits", setting), setting.scratch / name, {}
+    config.train.update(steps=12, warmup_steps=2, log_every=1, checkpoint_every=4)
 
     def watch(step: int, metrics: dict[str, float], _: hdm_jax.Params) -> None:
         losses[step] = metrics["loss"]
@@ -182,15 +183,24 @@ def _beside_diffusers(setting: Setting) -> list[Any]:
     return against_diffusers(3, "bfloat16", sizes=[(128, 8)]).rows
 
 
-def _config(name: str, small: bool) -> ConfigDict:
+class _OneLayer(nn.Module):
+    """Compiles in a moment. `check` runs a real network, however small the trials."""
+
+    channels: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array, n: jax.Array, labels: Any = None, train: bool = False) -> Any:
+        return nn.Dense(self.channels)(x)
+
+
+def _config(name: str, setting: Setting) -> ConfigDict:
     config = hdm_jax.load_config(name)
-    config.data.held_out = 0
+    config.data.update(held_out=0, channels=1 if config.data.standardise else 3)
     config.train.update(sample_every=0, validate_every=0, checkpoint_every=10**6)
-    if small:
+    if setting.small:
         config.data.image_size = 8
-        config.model.update(channels=8, multipliers=(1,), blocks=1, groups=2, attention_levels=())
-        config.model.update(dtype="float32")
-        config.train.update(batch_size=jax.device_count() * 4, warmup_steps=2, optimiser="adamw")
+        config.train.update(batch_size=4, warmup_steps=2, optimiser="adamw")
+        config.parts.network = _OneLayer(config.data.channels)
     return config
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from ml_collections import ConfigDict, FrozenConfigDict
 
 from hdm_jax import checkpoints
+from hdm_jax.config import resolve
 from hdm_jax.config.parts import Parts, given_parts
 from hdm_jax.errors import InputError, check_choice, check_integer, known_as, spell
 from hdm_jax.evaluation import image_sets, text
@@ -25,12 +26,13 @@ from hdm_jax.evaluation.studies.grids import STUDIES, Cell, Study
 from hdm_jax.evaluation.studies.measuring import Measurement, Scorer, shown
 from hdm_jax.evaluation.studies.results import Result
 from hdm_jax.files import local_path, locked
-from hdm_jax.model.building import build_spec
+from hdm_jax.model.building import build_spec, rebuilt
 from hdm_jax.model.params import Params
 from hdm_jax.model.settings import sampler_settings
 from hdm_jax.pictures import to_bytes
 from hdm_jax.training import train
 from hdm_jax.training.setup import prepare_run, run_config
+from hdm_jax.training.starting import stored_description
 
 logger = logging.getLogger(__name__)
 
@@ -129,13 +131,17 @@ def run_study(
 
 
 def _trained(parts: Parts, config: FrozenConfigDict, folder: Path) -> Params:
-    params = train(config, folder, **parts._asdict())
+    """Trains a run to its end. It keeps the `sample` fields that it began with."""
+    stored = stored_description(folder)
+    kept = {"sample": stored.config["sample"]} if stored else {}
+    params = train(resolve(config.to_dict() | kept), folder, **parts._asdict())
     if (step := checkpoints.saved_steps(folder)[-1]) < config.train.steps:
         raise InputError(
             f"The {spell('callback')} stopped {folder} at step {step:,} of {config.train.steps:,}. "
             "A study compares whole runs: run it again to go on."
         )
-    return params
+    sampled = resolve(params.config.to_dict() | {"sample": config.sample.to_dict()})
+    return Params(params.weights, rebuilt(params.spec, config=sampled))
 
 
 def _runnable(study: Study, base: FrozenConfigDict) -> Study:
