@@ -11,7 +11,7 @@ import jax
 from hdm_jax import __version__, devices
 
 PACKAGES = (
-    *("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "tensorstore", "grain"),
+    *("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "tensorstore"),
     *("numpy", "scipy", "pillow", "protobuf"),
 )
 SETTINGS = ("JAX_", "XLA_", "CUDA_VISIBLE_DEVICES", "NVIDIA_TF32_OVERRIDE")
