@@ -52,9 +52,9 @@ def test_the_wheel_enlarges_a_photo_offline_more_sharply_and_truly_than_bicubic(
     small = truth.reduce(2)
     small.save(tmp_path / "photo.jpg", quality=95, subsampling=0)
     offline = os.environ | {"PYTHONPATH": str(site), "HF_HUB_OFFLINE": "1"}
-    command = ["edit", "--workdir=enlarge2", "--scale=2", "photo.jpg"]
+    command = ["edit", "--model=enlarge2", "--scale=2", "photo.jpg"]
     run(site / "bin" / "hdm-jax", *command, cwd=tmp_path, env=offline)
-    (result,) = tmp_path.rglob("0000_photo.png")
+    (result,) = tmp_path.rglob("photo.png")
     ours, plain, true = (
         np.asarray(image, float)
         for image in (Image.open(result), small.resize(truth.size, Image.BICUBIC), truth)

@@ -55,15 +55,15 @@ def test_tiles_follow_one_process_at_the_full_size(params):
         spacing="uniform",
         trajectory=True,
     )
-    found = sample(params, KEY, sampler="ddim", steps=3, noise=path[0])
+    found = sample(params, KEY, sampler="ddim", steps=3, noise=path[0], tiles=True)
     np.testing.assert_allclose(found, (u0 + 1) / 2, atol=2e-4)
 
 
 def test_blocks_draw_what_one_block_would_even_with_fresh_noise(params, monkeypatch):
-    whole = sample(params, KEY, 2, "ddpm", 3, size=(29, 31))
+    whole = sample(params, KEY, 2, "ddpm", 3, size=(29, 31), tiles=True)
     monkeypatch.setattr(blocks, "BLOCK_SIDE", 19)
     assert len(blocks.plan_blocks(params.spec, (29, 31), 1).places(1)) == 4
-    parts = sample(params, KEY, 2, "ddpm", 3, size=(29, 31))
+    parts = sample(params, KEY, 2, "ddpm", 3, size=(29, 31), tiles=True)
     assert parts.shape == (2, 29, 31, 1)
     assert np.abs(parts - whole).max() < 0.03 * whole.std()
     assert np.abs(whole[0] - whole[1]).mean() > 0.5 * whole.std()

@@ -54,11 +54,12 @@ def test_every_form_of_a_mask_gives_one_result(params, filled, mask):
     np.testing.assert_array_equal(inpaint(params, KEY, IMAGES, mask), filled)
 
 
-def test_files_of_another_size_and_mode_are_fitted(params, tmp_path):
+def test_files_keep_their_size_unless_another_is_asked_for(params, tmp_path):
     photo, mask = tmp_path / "photo.jpg", tmp_path / "mask.png"
     Image.new("RGB", (48, 32), (200, 200, 200)).save(photo)
     Image.fromarray(LOWER_HALF).resize((48, 32)).save(mask)
-    result = inpaint(params, KEY, [photo, str(photo)], mask)
+    result = inpaint(params, KEY, [photo, str(photo)], mask, size=8)
+    assert reconstruct(params, KEY, photo, 0).shape == (1, 32, 48, 1)
     np.testing.assert_array_equal(np.isclose(result[0, ..., 0], 200 / 255), ~LOWER_HALF)
 
 
@@ -75,10 +76,10 @@ def test_each_mask_file_is_held_to_its_own_image(params, tmp_path):
     wide, tall = tmp_path / "wide.png", tmp_path / "tall.png"
     Image.fromarray(LOWER_HALF).resize((48, 32)).save(wide)
     Image.fromarray(LOWER_HALF).resize((32, 48)).save(tall)
-    assert inpaint(params, KEY, [wide, tall], [wide, tall]).shape == IMAGES.shape
+    assert inpaint(params, KEY, [wide, tall], [wide, tall], size=8).shape == IMAGES.shape
     for masks in (wide, [wide, wide]):
         with pytest.raises(InputError, match=r"tall\.png is 48 high"):
-            inpaint(params, KEY, [wide, tall], masks)
+            inpaint(params, KEY, [wide, tall], masks, size=8)
 
 
 def test_inpainting_under_jit_is_the_same(params, filled):

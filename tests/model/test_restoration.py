@@ -6,7 +6,6 @@ from PIL import Image
 
 from hdm_jax import InputError, Params, restore
 from hdm_jax.diffusion.restoration import Degradation, separable_data_step
-from hdm_jax.model.restoration import damaged_images
 
 KEY = jax.random.key(0)
 SHAPE = (4, 6, 3)
@@ -81,23 +80,19 @@ def test_without_noise_the_result_explains_its_input_exactly_even_under_jit(para
     assert np.std(restored, axis=-1).mean() > 0.01
 
 
-def test_grey_files_are_coloured_and_colour_files_only_when_asked(params, tmp_path):
-    grey, red = tmp_path / "grey.png", tmp_path / "red.png"
-    Image.new("L", (30, 20), 51).save(grey)
-    Image.new("RGB", (30, 20), (255, 0, 0)).save(red)
-    assert damaged_images(params, [grey], 2, False) == pytest.approx(np.full((1, 2, 3, 1), 0.2))
-    assert damaged_images(params, [grey, red], 1, False).shape == (2, *SHAPE)
-    assert damaged_images(params, red, 1, True) == pytest.approx(np.full((1, 4, 6, 1), 0.299))
-
-
-def test_undamaged_images_come_back_with_a_warning(params):
-    with pytest.warns(UserWarning, match="nothing to restore"):
-        np.testing.assert_array_equal(restore(params, KEY, IMAGES), IMAGES)
+def test_a_grey_file_stays_grey_unless_colour_is_asked_for(params, tmp_path):
+    Image.new("L", (3, 2), 102).save(grey := tmp_path / "grey.png")
+    kept, coloured = (restore(params, KEY, grey, scale=2, colour=c) for c in (False, True))
+    assert kept.shape == coloured.shape == (1, *SHAPE)
+    assert np.ptp(kept, axis=-1).max() == 0
+    assert np.ptp(coloured, axis=-1).mean() > 0.01
+    np.testing.assert_allclose(kept.mean(), 0.4, atol=1e-3)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ({}, "nothing to restore"),
         ({"blur": -1}, r"blur must be a number in \[0, 6\]"),
         ({"noise": 25}, "divide 8-bit levels by 255"),
         ({"scale": 1.5}, "scale must be a whole number"),
@@ -114,5 +109,5 @@ def test_bad_input_says_what_was_expected(params, arguments, message):
 
 
 def test_a_grey_model_cannot_colour():
-    with pytest.raises(InputError, match="colour needs a model of 3 channels; this one has 1"):
+    with pytest.raises(InputError, match="colour needs a model of colour pictures"):
         restore(formula_model(seed=102), KEY, IMAGES[:, :, :4, :1], colour=True)

@@ -164,7 +164,7 @@ def test_an_enlarger_trains_on_crops_and_edits_a_photo_at_its_own_size(tmp_path,
     train(config, "run", np.stack([np.roll(photo, shift, (0, 1)) for shift in range(32)]))
     Image.fromarray(photo[20:27, 20:31]).save("small.png")
     cli.main(["edit", "--workdir=run", "--scale=2", "--temperature=0", "small.png", "--out=out"])
-    large = hdm_jax.read_image("out/0000_small.png", (None, None, 3))
+    large = hdm_jax.read_image("out/small.png", (None, None, 3))
     means = large.reshape(7, 2, 11, 2, 3).mean(axis=(1, 3))
     assert np.abs(means - photo[20:27, 20:31] / 255).mean() < 0.03
     with pytest.raises(InputError, match="scale must be 2, 4 or a higher power of 2; got 3"):
@@ -211,21 +211,21 @@ def test_fields_go_from_a_file_to_samples_in_their_own_units(tmp_path, monkeypat
     assert abs(filled[0, 2, 2, 0] - 290) < 10
     np.testing.assert_allclose(filled.at[0, 2, 2].set(np.nan), fields[:1], rtol=1e-6)
 
-    with pytest.raises(InputError, match="lat runs the other way"):
-        hdm_jax.inpaint(params, KEY, xr.load_dataset("sea.nc").sortby("lat", ascending=False))
+    upside_down = xr.load_dataset("sea.nc").isel(time=[1]).sortby("lat", ascending=False)
+    np.testing.assert_allclose(hdm_jax.reconstruct(params, KEY, upside_down, 0), fields[1:2], 1e-6)
 
-    with pytest.warns(UserWarning, match="Channel 0 .* far from the training data's 290"):
+    with pytest.raises(InputError, match="far from the training data's 290"):
         input_images(params.spec, fields[..., ::-1], None)
-    with pytest.raises(InputError, match=r"needs the variables \['sst', 'ssh'\]"):
+    with pytest.raises(InputError, match="ssh"):
         hdm_jax.inpaint(params, KEY, xr.load_dataset("sea.nc").sst)
 
     days = np.array(["2001-02-03", "2001-02-05"], "datetime64[ns]")
     cloudy = xr.load_dataset("sea.nc").isel(time=[0, 1]).assign_coords(time=days)
-    cloudy.assign_coords(lon=cloudy.lon + 100).to_netcdf("cloudy.nc")
+    cloudy.assign_coords(lon=(cloudy.lon + 180) % 360 - 180).sortby("lon").to_netcdf("cloudy.nc")
     cli.main(["edit", "--workdir=run", "--steps=1", "--out=clear", "cloudy.nc"])
-    clear = xr.load_dataset("clear/0000_cloudy.nc")
+    clear = xr.load_dataset("clear/cloudy.nc")
     xr.testing.assert_equal(clear.coords, xr.load_dataset("cloudy.nc").coords)
-    assert np.isfinite(clear.sst[0, 2, 2])
+    assert np.isfinite(clear.sst.sel(lat=10, lon=90)[0])
 
     def coarse(fine):
         return np.nanmean(np.reshape(fine, (1, 2, 2, 4, 2, 2)), axis=(2, 4))
