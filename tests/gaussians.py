@@ -28,7 +28,7 @@ class Prior(Paper):
 def formula_model(seed, shape=(4, 4, 1), class_names=(), **sections):
     """For tests that replace `Params.denoise`. Its own `seed` keeps its compiled code apart."""
     config = tiny_config()
-    config.seed = config.data.subset_seed = seed  # Only the second is part of jit's key.
+    config.seed = config.train.warmup_steps = seed  # Only the second is part of jit's key.
     config.data.update(image_size=shape[:2], channels=shape[2])
     for name, fields in sections.items():
         config[name].update(fields)

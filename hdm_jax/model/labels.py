@@ -1,6 +1,5 @@
 """Labels, as callers give them: by index or by class name."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,12 +56,11 @@ def can_go_unlabelled(spec: ModelSpec) -> bool:
 
 
 def image_count(num: int | None, rows: Any, kind: str) -> int:
-    """Returns the number of `rows`, each a `kind` of input, and warns of a `num` that differs."""
+    """Returns the number of `rows`, each a `kind` of input, which any `num` must agree with."""
     if num is not None and num != len(rows):
-        warnings.warn(
-            f"{spell('num', num)} is ignored: one image is drawn for each {kind}, which makes "
-            f"{len(rows)}. Repeat them to draw more, or leave out {spell('num')}.",
-            stacklevel=4,
+        raise InputError(
+            f"There is one image for each {kind}, which makes {len(rows)}, and not {num}. Repeat "
+            f"them to draw more, or leave out {spell('num')}."
         )
     return len(rows)
 

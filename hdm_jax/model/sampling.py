@@ -48,8 +48,7 @@ def sample(
       params: A model, from `load` or `train`.
       key: A random key, such as `jax.random.key(0)`.
       num: How many images to draw, from 1. The default is 16. With `labels`, `noise` or `given`
-        there is one image for each, and a `num` that differs is ignored with a warning. A single
-        given image serves for all `num`.
+        there is one image for each. A single label or given image serves for all `num`.
       sampler: As in the `Options`.
       steps: As in the `Options`.
       guidance: As in the `Options`.
@@ -152,10 +151,10 @@ def new_images(
         count = image_count(num, noise, "array of noise")
     elif given is not None and len(given) > 1:
         count = image_count(num, given, "given image")
-    elif labels is not None:
+    elif labels is not None and len(labels) > 1:
         count = image_count(num, labels, "label")
     else:
-        count = (NUM if given is None else 1) if num is None else num
+        count = (NUM if given is None and labels is None else 1) if num is None else num
     check_integer("num", count, 1)
     if spec.cascade:
         batches = draw_cascade(params, key, options, count, drawn)

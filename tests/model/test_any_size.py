@@ -96,8 +96,10 @@ def test_edits_keep_an_odd_size(params):
 
 def test_sizes_that_cannot_work_are_refused_at_once(params):
     with pytest.raises(InputError, match="up to 134,217,728 pixels"):
-        sample(params, KEY, size=20_000)
+        sample(params, KEY, size=20_000, tiles=True)
     with pytest.raises(InputError, match="periodic boundary, so it works only at its own size"):
-        sample(formula_model(111, heat={"boundary": "neumann,periodic"}), KEY, size=8)
+        sample(formula_model(111, heat={"boundary": "neumann,periodic"}), KEY, size=8, tiles=True)
+    with pytest.raises(InputError, match=r"would be a patchwork.*tiles=True"):
+        sample(params, KEY, size=8)
     with pytest.raises(InputError, match="size must be"):
         sample(params, KEY, size="own")

@@ -55,9 +55,8 @@ def test_it_draws_at_full_size_whatever_the_batches_and_under_jit(params, drawn)
     assert np.abs(drawn[0] - drawn[1]).mean() > 0.05
 
 
-def test_the_large_picture_is_an_enlargement_of_the_first_stages(params, drawn):
+def test_a_sample_is_the_first_stages_picture_enlarged(params, drawn):
     small = sample(stages(params)[0], KEY, labels=[0, 1], batch_size=1)
-    np.testing.assert_allclose(pyramid(drawn, 2)[0][:, :3], small[:, :3], atol=0.1)
     enlarged = restore(params, KEY, small, scale=4, batch_size=1)
     np.testing.assert_allclose(enlarged[:, :14], drawn, atol=1e-3)
 

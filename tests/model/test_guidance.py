@@ -27,7 +27,7 @@ def formula(w, u_n, n, labels):
 
 @pytest.fixture(autouse=True)
 def formula_network(monkeypatch):
-    def denoise(self, u_n, n, labels=None):
+    def denoise(self, u_n, n, labels=None, given=None):
         jax.debug.callback(lambda each: CALLS.extend(each.tolist()), jnp.full(len(u_n), n))
         return formula(self.weights["w"], u_n, n, labels)
 
@@ -101,10 +101,9 @@ def test_emphasis_needs_a_spectrum_and_restoration_does_without():
         sample_batches(params, KEY)
     with pytest.raises(InputError, match="emphasis must be a number"):
         sample_batches(params, KEY, emphasis=-1)
-    with pytest.warns(UserWarning, match="nothing to restore"):
-        hdm_jax.restore(params, KEY, images)
+    assert hdm_jax.restore(params, KEY, images, noise=0.1, steps=1).shape == images.shape
     with pytest.raises(InputError, match="emphasis needs the spectrum"):
-        hdm_jax.restore(params, KEY, images, emphasis=2)
+        hdm_jax.restore(params, KEY, images, noise=0.1, emphasis=2)
 
 
 def test_editing_takes_a_guide_without_labels_even_under_jit(params):

@@ -145,7 +145,7 @@ def test_a_model_without_a_spectrum_measures_its_own_or_takes_one_from_data(bare
         (sample, {"steer": jnp.sum}, "one cost for each image"),
         (sample, {"given": IMAGES}, "not trained with given images"),
         (restore, {"images": IMAGES, "operator": jnp.tanh}, "must be linear"),
-        (restore, {"images": IMAGES, "operator": jnp.negative, "scale": 2}, "takes the place of"),
+        (restore, {"images": IMAGES, "operator": jnp.negative, "scale": 2}, "operator replaces"),
         (restore, {"images": IMAGES, "operator": lambda x: x[:, :2]}, r"shape \(batch, 2, 6, 1\)"),
     ],
 )

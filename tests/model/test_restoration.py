@@ -20,7 +20,7 @@ IMAGES = np.random.default_rng(0).random((2, *SHAPE), np.float32)
 def params():
     prior = Prior(SHAPE, COVARIANCE)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Params, "denoise", lambda self, u_n, n, labels: prior.denoiser(u_n, n))
+        patch.setattr(Params, "denoise", lambda self, u_n, n, *_: prior.denoiser(u_n, n))
         yield formula_model(seed=102, shape=SHAPE)
 
 

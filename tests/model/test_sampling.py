@@ -59,7 +59,7 @@ def test_many_batches_compile_once_and_show_progress(monkeypatch, capsys):
     traces = []
     monkeypatch.setattr(Params, "denoise", lambda self, u_n, *_: traces.append(len(u_n)) or u_n)
     config = tiny_config()
-    config.seed = 1234  # A spec that no other test compiles.
+    config.train.warmup_steps = 1234  # A spec that no other test compiles.
     sizes = [len(batch) for batch in sample_batches(random_params(config, ()), KEY, 50_000)]
     assert sum(sizes) == 50_000
     assert traces == [sizes[0]]
@@ -112,21 +112,22 @@ def test_labels_by_synonym(params):
         label_indices(spec, "goldfsh")
 
 
-def test_a_num_that_labels_overrule_is_warned_of(params, recwarn):
-    sample_batches(params, KEY, labels="Bag")
-    sample_batches(params, KEY, 2, labels=["Bag", "Coat"])
-    assert not recwarn
-    with pytest.warns(UserWarning, match="num=8 is ignored.*which makes 1") as caught:
-        sample_batches(params, KEY, num=8, labels="Bag")
-    assert caught[0].filename == __file__
+def test_one_label_serves_for_any_number_and_several_decide_it(params):
+    assert len(sample(params, KEY, labels="Bag")) == 1
+    np.testing.assert_array_equal(
+        sample(params, KEY, num=3, labels="Bag"), sample(params, KEY, labels=["Bag"] * 3)
+    )
+    with pytest.raises(InputError, match=r"one image for each label, which makes 2.*leave out num"):
+        sample_batches(params, KEY, num=8, labels=["Bag", "Coat"])
 
 
 @pytest.mark.parametrize(
     "name", ["sample", "sample_batches", "reconstruct", "inpaint", "restore", "reverse_trajectory"]
 )
 def test_a_misspelt_argument_fails_at_the_call(params, name):
-    with pytest.raises(TypeError, match=rf"^{name}\(\) got an unexpected keyword argument 'step'"):
-        getattr(hdm_jax, name)(params, KEY, step=2)
+    images = [np.zeros((1, 8, 8, 1))] * (name in ("reconstruct", "inpaint", "restore"))
+    with pytest.raises(InputError, match=r"no option 'step'\. Did you mean 'steps'"):
+        getattr(hdm_jax, name)(params, KEY, *images, step=2)
 
 
 @pytest.mark.parametrize(
