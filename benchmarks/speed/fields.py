@@ -3,7 +3,8 @@
     python -m benchmarks.speed.fields
 
 Each source is read in a new process, so that its peak memory is its own. Times are CPU time. The
-files have just been written, so they come from the system's cache.
+files have just been written, so they come from the system's cache. The first round of reads pays for
+unpacking whatever the opening has not.
 """
 
 import argparse
@@ -38,27 +39,29 @@ def write(folder: Path, files: int, count: int, chunks: tuple[int, ...] | None) 
         fields.to_netcdf(folder / f"{number}.nc", encoding={"t": encoding})
 
 
-def measure(folder: Path) -> tuple[float, float, float]:
-    """Returns the seconds to open, the milliseconds for a field, and the peak MiB."""
-    start = time.process_time()
+def measure(folder: Path) -> tuple[float, ...]:
+    """Returns the seconds to open, the ms a field in each of two rounds, and the peak MiB."""
+    marks = [time.process_time()]
     dataset = open_dataset(folder, (SIDE, SIDE, 1), standardise=True)
-    opened = time.process_time()
-    for index in np.random.default_rng(0).integers(len(dataset), size=READS):
-        dataset.record(index)
-    return opened - start, 1000 * (time.process_time() - opened) / READS, peak_mebibytes()
+    marks.append(time.process_time())
+    for indices in np.random.default_rng(0).integers(len(dataset), size=(2, READS)):
+        for index in indices:
+            dataset.record(index)
+        marks.append(time.process_time())
+    return *np.diff(marks) * (1, 1000 / READS, 1000 / READS), peak_mebibytes()
 
 
 def main() -> None:
     argparse.ArgumentParser("python -m benchmarks.speed.fields", description=__doc__).parse_args()
-    print("| Compressed NetCDF | Files | Fields | Seconds to open | ms a field | Peak MiB |")
-    print("|---|---|---|---|---|---|")
+    print("| Compressed NetCDF | Files | Fields | Opening, s | First, ms | Later, ms | Peak MiB |")
+    print("|---|---|---|---|---|---|---|")
     for name, sizes in SOURCES.items():
         for files, count, chunks in sizes:
             with tempfile.TemporaryDirectory() as source, tempfile.TemporaryDirectory() as cache:
                 os.environ["XDG_CACHE_HOME"] = cache
                 write(Path(source), files, count, chunks)
-                opening, reading, peak = in_new_process(measure, Path(source))
-            figures = f"{opening:.1f} | {reading:.2f} | {peak:,.0f}"
+                opening, first, later, peak = in_new_process(measure, Path(source))
+            figures = f"{opening:.1f} | {first:.2f} | {later:.2f} | {peak:,.0f}"
             print(f"| {name} | {files} | {files * count:,} | {figures} |", flush=True)
 
 
