@@ -3,8 +3,8 @@
     python -m benchmarks.speed.fields
 
 Each source is read in a new process, so that its peak memory is its own. Times are CPU time. The
-files have just been written, so they come from the system's cache. The first round of reads pays for
-unpacking whatever the opening has not.
+files have just been written, so they come from the system's cache. The first round of reads pays
+for unpacking whatever the opening has not.
 """
 
 import argparse
