@@ -48,7 +48,7 @@ def score_forecasts(
     cases = hindcasts(params, held_out, num, LEADS)
     training = training or held_out.source.dataset(held_out.shape)
     sums: Any = 0
-    with progress_bar(progress, total=len(cases), desc="Forecasting", unit="start") as bar:
+    with progress_bar(bool(progress), total=len(cases), desc="Forecasts", unit="start") as bar:
         for case in cases:
             ensembles = _ensembles(params, case, key, members, training, options)
             sums += np.array(list(map(_sums, case.truth(), ensembles)))
