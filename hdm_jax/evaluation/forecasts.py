@@ -82,11 +82,12 @@ def _ensembles(
 ) -> Iterator[Sequence[np.ndarray]]:
     """Yields the members of each of the `FORECASTERS`, lead by lead."""
     # With no emphasis only the regression on the given fields is left, which one step solves.
-    linear = {"emphasis": 0, "sampler": "spectral", "spacing": "spectral", "steps": 1}
+    # The model's temperature was calibrated for the network, and would handicap it.
+    linear = {"sampler": "spectral", "spacing": "spectral", "steps": 1}
     picks = np.random.default_rng(case.records[0]).integers(len(training), size=members)
     return zip(
         case.drawn(params, key, members, **options),
-        case.drawn(params, key, members, **linear),
+        case.drawn(params, key, members, emphasis=0, temperature=1.0, **linear),
         itertools.repeat(case.before[None, ..., -training.shape[2] :]),
         itertools.repeat(np.stack([training.decoded(index).image for index in picks])),
     )
