@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 import hdm_jax
 from benchmarks.experiments.stations import TRAINING, trained
@@ -45,6 +46,24 @@ def power_ratios(params: hdm_jax.Params, runs: xr.Dataset) -> np.ndarray:
     return ours / theirs
 
 
+def save_members(params: hdm_jax.Params, fields: xr.Dataset, path: Path) -> None:
+    """Draws the truth above three members, at four leads."""
+    ahead = hdm_jax.forecast(params, jax.random.key(0), fields.isel(time=slice(2)), 24, 3).t2m
+    ahead = ahead.isel(time=[0, 5, 11, 23])
+    rows = {"ERA5": fields.t2m.sel(time=ahead.time)}
+    rows |= {f"Member {member + 1}": ahead.isel(member=member) for member in range(3)}
+    figure = Figure(figsize=(8.5, 5.4), layout="constrained")
+    panels = figure.subplots(4, 4, subplot_kw={"xticks": [], "yticks": []})
+    scale = {"vmin": float(ahead.min()), "vmax": float(ahead.max()), "cmap": "inferno"}
+    for row, (name, states) in zip(panels, rows.items(), strict=True):
+        images = [axes.imshow(state, **scale) for axes, state in zip(row, states, strict=True)]
+        row[0].set_ylabel(name)
+    for axes, hours in zip(panels[0], (1, 6, 12, 24), strict=True):
+        axes.set_title(f"{hours} h")
+    figure.colorbar(images[0], ax=panels, label="K", shrink=0.6)
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.experiments.forecasts", None, __doc__)
     parser.add_argument("source", type=Path, nargs="?", help="600 hours of t2m")
@@ -56,6 +75,7 @@ def main() -> None:
         data, workdir = xr.load_dataset(args.source), Path("runs/forecast_era5")
         seen, unseen = data.isel(time=TRAINING), data.isel(time=slice(TRAINING.stop, None))
         params = trained("forecast", seen, str(workdir))
+        save_members(params, unseen, workdir / "members.png")
     else:
         seen, unseen = turbulence(RUNS, TIMES, seed=0), turbulence(RUNS, TIMES, seed=1)
         workdir = Path("runs/forecast_turbulence")
