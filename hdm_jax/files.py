@@ -207,6 +207,6 @@ def _lock(path: Path) -> Iterator[None]:
     # filelock would hide why this fails: its versions time out, or fall back to a marker file.
     with path.open("ab") as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        if not os.fstat(file.fileno()).st_nlink:  # The last holder removed it just now.
+        if not path.exists():  # The last holder removed it just now.
             raise BlockingIOError
         yield

@@ -124,6 +124,7 @@ def evaluate_command(args: argparse.Namespace) -> None:
         shows = "skill" if not args.images and subject.config.data.history else "spectra"
         files["save_plot"] = paths.output_file(args, "save_plot", f"{shows}_{{:03d}}.png")
 
+    options.update({name: flags[name] for name in _ARGUMENTS}, **files)
     with known_as(_FLAG_OF):
         scores = evaluate(
             subject,
@@ -131,7 +132,7 @@ def evaluate_command(args: argparse.Namespace) -> None:
             data=data,
             shape=args.image_size,
             image_range=args.image_range and tuple(args.image_range),
-            **{name: flags[name] for name in _ARGUMENTS} | options | files,
+            **options,
         )
     width = max([20, *(len(score.metric) + 2 for score in scores)])
     for score in scores:

@@ -5,6 +5,7 @@ import argparse
 from hdm_jax import devices
 from hdm_jax.cli import paths
 from hdm_jax.cli.training import own_parts
+from hdm_jax.errors import printable
 from hdm_jax.model.storage import FORMATS, export, load
 
 
@@ -24,6 +25,7 @@ def export_command(args: argparse.Namespace) -> None:
     out = paths.output_file(args) if args.format == "npz" else paths.output_folder(args)
     params = load(paths.workdir(args), **own_parts(args))
     if devices.is_first_host():
-        export(params, out, args.dtype, format=args.format)
+        # The claim has shown that no result is there, and a claimed folder holds its lock.
+        export(params, out, args.dtype, format=args.format, overwrite=True)
         size = sum(path.stat().st_size for path in (out, *out.rglob("*")) if path.is_file())
-        print(f"Model: {out} ({size / 1e6:.1f} MB)")
+        print(printable(f"Model: {out} ({size / 1e6:.1f} MB)"))

@@ -95,11 +95,9 @@ def score_forecaster(
             f"To score forecasts, store {spell('reference')} with the units of the training data, "
             "and with its variables and cells in the same order."
         )
-    counts: Any = {name: n for name, n in {"num": num, "members": members}.items() if n is not None}
-    plot, progress = request.save_plot, request.progress
-    return score_forecasts(
-        params, real.dataset, key, plot=plot, progress=progress, **counts, **options
-    )
+    asked = {"num": num, "members": members, "plot": request.save_plot, **options}
+    chosen: Any = {name: value for name, value in asked.items() if value is not None}
+    return score_forecasts(params, real.dataset, key, progress=request.progress, **chosen)
 
 
 def _checked(metrics: list[str], has_truth: bool) -> list[str]:

@@ -114,9 +114,10 @@ def evaluate(
         check_integer("num", num, 1, image_sets.MAX_IMAGES)
     check_integer("reference_num", reference_num, 1)
     wanted, fields = _named(metrics), _checked_fields(data, reference)
+    files = {"save_images": save_images, "save_statistics": save_statistics, "save_plot": save_plot}
     if is_fields := are_fields(subject, reference, wanted, fields):
-        saves = {"save_images": save_images, "save_statistics": save_statistics}
-        refuse_options(saves, tuple(saves), "they are for pictures; `sample` saves fields")
+        why = "such files are for pictures, and `sample` saves fields"
+        refuse_options(files, ("save_images", "save_statistics"), why)
         refuse_options({"shape": shape}, ("shape",), "fields are scored on their own grid")
         fields["standardise"] = True
     if (given := options.pop("given", None)) is not None:
@@ -125,11 +126,11 @@ def evaluate(
         reference,
         reference_num,
         split,
-        fields,
-        [features] if isinstance(features, Network) else features,
-        wanted,
-        *(local_path(path) if path else None for path in (save_images, save_statistics, save_plot)),
+        data=fields,
+        features=[features] if isinstance(features, Network) else features,
+        metrics=wanted,
         progress=bool(options.pop("progress", False)),
+        **{name: local_path(path) if path else None for name, path in files.items()},
     )
     reading = {"image_range": image_range, "image_split": image_split, "image_column": image_column}
     scoring = field_scoring if is_fields else picture_scoring
