@@ -17,3 +17,6 @@ def inside_this_process(monkeypatch, tmp_path):
     for name in ("handlers", "propagate"):
         logger = logging.getLogger("hdm_jax")
         monkeypatch.setattr(logger, name, getattr(logger, name))
+    level = logger.level
+    yield
+    logger.setLevel(level)

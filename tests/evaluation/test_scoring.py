@@ -185,7 +185,7 @@ def test_held_out_images_are_not_training_images():
 @pytest.mark.parametrize(
     ("subject", "options", "message"),
     [
-        (A[:0], {}, "empty"),
+        (A[:0], {}, "at least one image"),
         (A * np.nan, {}, "finite floats in"),
         (A * 1.0, {}, "from 0 to 255"),
         (A[:3], {"metrics": "precision_recall"}, "at least 4 images on each side; got 3"),
