@@ -61,7 +61,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "sample": {"temperature": 1.0},
     },
     4: {
-        "data": {"hold_out": "random", "history": 0},
+        "data": {"hold_out": "random", "match": "place", "history": 0},
         "degrade": {"filter": "box"},
         "model": {"doublings": 0},
     },

@@ -11,6 +11,7 @@ MAX_CHANNELS = 1024
 UNKNOWN = "<unknown>"  # the `data.source` of a model that does not say what it was trained on
 CENTRE, CROP = FITS = "centre", "crop"
 LAST, RANDOM = HOLD_OUTS = "last", "random"
+BY_DATE, BY_PLACE = MATCHES = "date", "place"
 
 DATA_DEFAULTS: dict[str, Any] = {
     "source": "cifar10",
@@ -21,6 +22,7 @@ DATA_DEFAULTS: dict[str, Any] = {
     "subset": None,
     "held_out": 0,
     "hold_out": LAST,
+    "match": BY_DATE,
     "subset_seed": 0,
     "value_range": None,
     "images_from": None,

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from hdm_jax.config.images import UNKNOWN
+from hdm_jax.config.images import BY_PLACE, UNKNOWN
 from hdm_jax.config.parts import IN_MEMORY
 from hdm_jax.data.columns import wanted_split
 from hdm_jax.data.errors import some, unusable
@@ -272,4 +272,6 @@ def _refuse_unreadable(
 
 
 def _field_table(source: Any, options: DataOptions) -> Table:
-    return field_table(source, options.variables, options.given, options.history)
+    return field_table(
+        source, options.variables, options.given, options.history, options.match == BY_PLACE
+    )

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from hdm_jax.config.images import CENTRE, FITS, HOLD_OUTS, LAST, check_text
+from hdm_jax.config.images import BY_DATE, CENTRE, FITS, HOLD_OUTS, LAST, MATCHES, check_text
 from hdm_jax.data.pictures import AXES, ValueRange, Wanted, check_value_range, check_wanted
 from hdm_jax.errors import InputError, check_choice, check_integer, spell
 
@@ -23,6 +23,7 @@ class DataOptions:
     subset: int | None = None
     held_out: int = 0
     hold_out: str = LAST
+    match: str = BY_DATE
     subset_seed: int = 0
     value_range: ValueRange | None = None
     images_from: str | None = None
@@ -66,6 +67,7 @@ def checked_options(**fields: Any) -> DataOptions:
     check_integer("data.subset_seed", asked.subset_seed, 0)
     check_integer("data.history", asked.history, 0)
     check_choice("data.hold_out", asked.hold_out, HOLD_OUTS)
+    check_choice("data.match", asked.match, MATCHES)
     check_choice("data.fit", asked.fit, FITS)
     axes = None if asked.axes is None else str(asked.axes).upper().removeprefix("N")
     if axes is not None:

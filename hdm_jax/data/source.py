@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdm_jax.config.images import CENTRE, LAST, RANDOM
+from hdm_jax.config.images import BY_DATE, CENTRE, LAST, RANDOM
 from hdm_jax.data import labels, splits
 from hdm_jax.data.columns import image_column, label_column
 from hdm_jax.data.dataset import Dataset, whole_factor
@@ -291,6 +291,7 @@ def open_dataset(
     axes: str | None = None,
     configuration: str | None = None,
     history: int = 0,
+    match: str = BY_DATE,
 ) -> Dataset:
     """Opens a data set and checks that it can be read. Keywords but `part` are `data.*` fields.
 
@@ -329,6 +330,8 @@ def open_dataset(
             "HW" makes each page of a TIFF a grey image, whatever channels it declares.
         configuration: Which of the configurations in a Hugging Face data set's card to read.
         history: How many earlier states each field is given, for a model that forecasts.
+        match: "date" pairs given fields by their dates, and takes a repeated date as one field.
+            "place" pairs them in order, and keeps every field.
 
     Returns:
         A `Dataset`, whose items are a float32 image in [0, 1] and its label.
@@ -359,6 +362,7 @@ def open_dataset(
         axes=axes,
         configuration=configuration,
         history=history,
+        match=match,
     )
     return opened.dataset(shape, part)
 

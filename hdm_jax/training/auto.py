@@ -28,7 +28,7 @@ MAX_PATCH_VALUES = 48
 # The longest side at which a cascade keeps pictures.
 LONGEST_ON_CPU, LONGEST_ON_GPU = 256, 512
 # The largest grid of fields that is learned whole.
-MOST_CELLS_ON_CPU, MOST_CELLS_ON_GPU = 2**15, 2**21
+MOST_CELLS_ON_CPU, MOST_CELLS_ON_GPU = 128**2, 2**21
 
 # (name, our choice) → the value that the field now has
 Choose = Callable[[str, Any], Any]

@@ -137,8 +137,9 @@ def _chosen_config(
                 f"This run has an optimiser of your own. Give it as {spell('optimiser')}."
             )
         changes["diffusion.trained_heat"] = earlier.diffusion.trained_heat
-        if asked.data.hold_out == DATA_DEFAULTS["hold_out"]:
-            changes["data.hold_out"] = earlier.data.hold_out
+        for name in ("hold_out", "match"):  # Another rule would mix its two parts.
+            if asked.data[name] == DATA_DEFAULTS[name]:
+                changes[f"data.{name}"] = earlier.data[name]
     elif asked.train.init_from:
         changes["diffusion.trained_heat"] = heat_to_adapt(asked)
     asked = replaced(asked, changes)

@@ -29,7 +29,7 @@ PHOTOS = {"source": "photos.zip", "held_out": 50}
 def test_it_was_trained_as_its_card_says(name, shipped, seed, data, train):
     config = load_config(shipped)
     config.seed = seed
-    config.data.update(data, hold_out="random")
+    config.data.update(data, hold_out="random", match="place")
     config.degrade.filter = "box"
     config.train.update(train)
     assert load(name).config == resolve(config)

@@ -19,6 +19,7 @@ from hdm_jax import InputError, cli, load, restore, sample, train
 from hdm_jax.diffusion.losses import image_error, only_where
 from hdm_jax.evaluation.pairs import bicubic, block_means
 from hdm_jax.model.images import input_images
+from hdm_jax.training.examples import fixed_examples
 from hdm_jax.training.jpeg import jpeg, random_jpeg
 from hdm_jax.training.setup import prepare
 
@@ -235,3 +236,21 @@ def test_fields_go_from_a_file_to_samples_in_their_own_units(tmp_path, monkeypat
     error = (coarse(restore(params, KEY, measured, scale=2, steps=3)) - measured) / deviations
     assert np.isnan(error).sum() == 2
     assert np.nanmax(np.abs(error)) < 0.01
+
+
+def test_mixed_filters_are_pillows_in_their_shares():
+    config = tiny_config()
+    config.degrade.update(scale=2, filter="mixed")
+    image = np.random.default_rng(0).uniform(-0.5, 0.5, (8, 8)).astype("f4")
+    batch = {"image": np.broadcast_to(image[..., None], (400, 8, 8, 1))}
+    given = fixed_examples(random_params(config).spec, batch).given[..., 0]
+    shares = {
+        name: np.isclose(
+            given, Image.fromarray(image).resize((4, 4), Image.Resampling[name]), atol=1e-5
+        )
+        .all(axis=(1, 2))
+        .mean()
+        for name in ("BOX", "BICUBIC", "LANCZOS", "BILINEAR")
+    }
+    assert sum(shares.values()) == pytest.approx(1)
+    np.testing.assert_allclose(list(shares.values()), [0.4, 0.4, 0.12, 0.08], atol=0.06)

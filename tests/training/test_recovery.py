@@ -200,3 +200,24 @@ def test_events_are_records_that_tensorboard_reads(tmp_path):
     assert (scalars.step, values) == (5, {"loss": 0.5, "held_out_loss/sigma_0.1": 2})
     picture = Image.open(io.BytesIO(grid.summary.value[0].image.encoded_image_string))
     assert (grid.step, picture.size, picture.getpixel((0, 0))) == (6, (3, 2), (7, 7, 7))
+
+
+def test_a_finished_run_refuses_settings_that_could_not_take_effect(tmp_path):
+    weights, stored = train(tmp_path, steps=2), (tmp_path / "config.json").read_text()
+    with pytest.raises(InputError, match=r"(?s)has finished.*learning_rate.*Raise train\.steps"):
+        train(tmp_path, steps=2, learning_rate=0.5)
+    assert (tmp_path / "config.json").read_text() == stored
+    np.testing.assert_array_equal(train(tmp_path, steps=2, log_every=1), weights)
+
+
+def test_a_source_that_changes_stops_the_run_before_it_saves(tmp_path):
+    source = tmp_path / "images.npz"
+    np.savez(source, images=LABELLED[0], labels=LABELLED[1])
+
+    def overwrite(step, *_):
+        if step == 6:
+            np.savez(source, images=LABELLED[0][::-1], labels=LABELLED[1], notes=[0])
+
+    with pytest.raises(InputError, match="changed"):
+        train(tmp_path / "run", source, overwrite)
+    assert saved_steps(tmp_path / "run") == [4]

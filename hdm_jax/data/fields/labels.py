@@ -24,8 +24,11 @@ RUN = "run"  # counts up whenever the other labels start again
 FEWEST_RUNS = 3  # Of fewer, one is too much to hold out.
 
 
-def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool]) -> pd.DataFrame:
-    """Labels the fields of one variable, in the order of its files. A repeated one counts once."""
+def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool] | None) -> pd.DataFrame:
+    """Labels the fields of one variable, in the order of its files.
+
+    A repeated one counts once. Without `are_equal` to tell that, it starts another run.
+    """
     tables = [_labels(part).assign(**{PART: number}) for number, part in enumerate(parts)]
     labels = pd.concat(tables, ignore_index=True)
     dimensions = {f"={name}" for part in parts for name in part.axes.samples}
@@ -41,7 +44,7 @@ def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool]) -> p
     _, firsts = np.unique(numbers, return_index=True)
     if len(firsts) == len(labels):
         return labels
-    if DATE in labels or not _counted(labels):
+    if are_equal and (DATE in labels or not _counted(labels)):
         places = labels[[PART, PLACE]].to_numpy()
         repeats = np.flatnonzero(firsts[numbers] != np.arange(len(labels)))
         other = next(
@@ -54,7 +57,8 @@ def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool]) -> p
             raise InputError(
                 f"{name} has {named(labels, other)} more than once, with different values, in "
                 f"{' and '.join(sorted(files))}. Remove the overlap. If they are separate runs, "
-                "give each a coordinate, as with xarray's assign_coords(run=1)."
+                "give each a coordinate, as with xarray's assign_coords(run=1), or set "
+                f"{spell('data.match', 'place')}."
             )
     return labels.assign(**{RUN: _runs(numbers)})
 
@@ -79,7 +83,8 @@ def paired(labels: pd.DataFrame, others: pd.DataFrame, what: str, same_files: bo
     raise InputError(
         f"{what} has no field for {named(labels, rows.argmin())}, among {len(others):,} such as "
         f"that of {named(others, 0)}. Fields are paired by their times and members, so give it the "
-        f"same {len(labels):,}. To forecast, set {spell('data.history')}."
+        f"same {len(labels):,}. To forecast, set {spell('data.history')}, and to pair them in "
+        f"order, {spell('data.match', 'place')}."
     )
 
 

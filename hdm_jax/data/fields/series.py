@@ -27,7 +27,7 @@ PACKING_ERROR = 1e-3
 class Variable:
     """One variable, from all the files that have it, with its cells and levels in one order."""
 
-    def __init__(self, parts: Sequence[Part], grid: Grid) -> None:
+    def __init__(self, parts: Sequence[Part], grid: Grid, by_place: bool) -> None:
         first = parts[0]
         self.parts, self.entry = parts, describe(first.array, first.axes)
         self._alignments, grid = [], grid if first.axes.sides else Grid.of_a_number()
@@ -46,7 +46,7 @@ class Variable:
                     f"{first.file}. Convert the files to the same units."
                 )
         self._unpacked = Unpacked(parts)
-        self.labels = labels_of(parts, self._are_equal)
+        self.labels = labels_of(parts, None if by_place else self._are_equal)
         self._places = self.labels[[PART, PLACE]].to_numpy()
         self._check_precision()
 
@@ -116,6 +116,7 @@ def open_series(
     names: Sequence[str],
     like: Template | None = None,
     beside: Series | pd.DataFrame | None = None,
+    by_place: bool = False,
 ) -> Series:
     """Reads the variables of these `names` as channels.
 
@@ -125,6 +126,7 @@ def open_series(
         like: Fields that these will meet. Where nothing else tells, it says which side is which.
         beside: Other fields, or their labels, for each of which one of these is wanted. A variable
             may then be a number for each field, which is spread over the grid.
+        by_place: Whether as many fields pair up in order, and repeated dates are separate runs.
     """
     parts = [_parts(files, name, like, beside is not None) for name in names]
     gridded = next((each[0] for each in parts if each[0].axes.sides), None)
@@ -137,12 +139,12 @@ def open_series(
             grid = grid.taken(
                 align(found, wanted, "the given fields", "the fields", "coarser").order
             )
-    variables = [Variable(each, grid) for each in parts]
+    variables = [Variable(each, grid, by_place) for each in parts]
     lead = beside.lead if isinstance(beside, Series) else _lead(variables)
     labels = beside if isinstance(beside, pd.DataFrame) else lead.labels
 
     def rows(variable: Variable) -> np.ndarray:
-        if variable.labels is labels:
+        if variable.labels is labels or (by_place and len(variable.labels) == len(labels)):
             return np.arange(len(labels))
         ours, theirs = ([part.file for part in each.parts] for each in (variable, lead))
         what = f"{variable.entry['name']} in {ours[0]}"

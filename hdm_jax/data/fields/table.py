@@ -23,7 +23,11 @@ MAX_HISTORY = 64
 
 
 def field_table(
-    source: Any, variables: Sequence[str] | str | None = None, given: Any = None, history: int = 0
+    source: Any,
+    variables: Sequence[str] | str | None = None,
+    given: Any = None,
+    history: int = 0,
+    by_place: bool = False,
 ) -> Table:
     """Opens fields as the column `IMAGE`, in their own units.
 
@@ -33,19 +37,21 @@ def field_table(
         given: Names of other variables, or a second such source. It becomes the column `GIVEN`,
             of numbers or of fields. Anything else has no labels, and is left for the caller.
         history: How many earlier states each field is given.
+        by_place: Whether dates are left out of the matching of fields.
     """
     check_integer("data.history", history, 0, MAX_HISTORY)
     files = open_files(source)
     known = {str(name) for file in files for name in file.dataset.variables}
     given_names = listed(given) if known.issuperset(listed(given)) else []
-    series = open_series(files, listed(variables) or default_variables(files, but=given_names))
+    names = listed(variables) or default_variables(files, but=given_names)
+    series = open_series(files, names, by_place=by_place)
     template = series.template
     first = template.labelled(np.broadcast_to(np.float32(0), (0, *series.shape)))
     cf.check_names([*first.variables, *first.dims])  # now, and not after the training
     others = open_files(given) if not given_names and opens_as_fields(given) else []
     with known_as({"data.variables": "data.given"}):
-        names = given_names or (others and default_variables(others, least=1))
-        forcing = open_series(others or files, names, template, series) if names else None
+        names = given_names or (default_variables(others, least=1) if others else [])
+        forcing = open_series(others or files, names, template, series, by_place) if names else None
     if history and given is not None and forcing is None:
         raise InputError(
             f"With {spell('data.history')}, {spell('data.given')} must be variables of {files[0]} "

@@ -168,3 +168,14 @@ def test_the_clock_goes_round_once_a_day():
     data = counting(time=12).assign_coords(time=xr.date_range("2020-01-01", periods=12, freq="6h"))
     clock = column(field_table(data, history=1), "given")[:4, 0, 0, 1:]
     assert_allclose(clock, [[1, 0], [0, -1], [-1, 0], [0, 1]], atol=1e-6)
+
+
+def test_matching_by_place_pairs_lagged_fields_and_keeps_members_that_share_dates(sea, folder):
+    days = sea()
+    now, before = days.isel(time=slice(1, None)), days.isel(time=slice(-1))
+    with pytest.raises(InputError, match=r"in order, data\.match='place'"):
+        open_dataset(now, (6, 8, 1), standardise=True, given=before)
+    lagged = open_dataset(now, (6, 8, 1), standardise=True, given=before, match="place")
+    assert_array_equal(lagged.record(3).given[..., 0], days.sst[3])
+    members = open_dataset(folder(days, sea(seed=1)), (6, 8, 1), standardise=True, match="place")
+    assert_array_equal(members[12][0][..., 0], sea(seed=1).sst[0])
