@@ -19,6 +19,7 @@ jobs:
           - {python: "3.11", flags: ""}
           - {python: "3.13", flags: ""}
           - {python: "3.13", flags: "--colab"}
+          - {python: "3.12", flags: "--gpu"}
           - {python: "3.11", flags: "--cuda --small"}
     steps:
       - uses: actions/checkout@v4

@@ -225,7 +225,7 @@ def test_the_command_writes_the_files_that_diffusers_wrote(folder, tmp_path):
         ours, theirs = (json.loads((place / file).read_text()) for place in (out, folder))
         changed = {name for name in ours if ours[name] != theirs[name]}
         assert changed <= {"_diffusers_version", "timestep_spacing"}
-    assert "already exists. Name a new folder" in failure(*command)
+    assert "already exists, or is in use. Name a new" in failure(*command)
 
 
 def test_a_pipeline_is_replaced_only_when_told_to(folder, legacy):

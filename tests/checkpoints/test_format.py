@@ -66,7 +66,7 @@ def test_the_same_config_resumes_a_stored_run_of_fields_on_the_same_parts(stored
     ("change", "message"),
     [
         (lambda days: days.isel(time=slice(1, None)), "were 36 to train on, and there are now 35"),
-        (lambda days: days.assign(sst=days.sst.assign_attrs(units="degC")), "degC"),
+        (lambda days: days.assign(sst=days.sst.assign_attrs(units="degC")), "other units"),
     ],
 )
 def test_a_stored_run_without_a_fingerprint_still_notices_other_data(

@@ -14,7 +14,7 @@ import pytest
 from hdm_jax import InputError, feature_network, load_inception
 from hdm_jax.checkpoints.torch_files import read_state_dict
 from hdm_jax.errors import on_command_line
-from hdm_jax.evaluation.exchange import read_statistics, write_statistics
+from hdm_jax.evaluation.exchange import preparation, read_statistics, write_statistics
 from hdm_jax.evaluation.features import dinov2, inception
 from hdm_jax.files import sha256
 
@@ -117,7 +117,7 @@ def test_dinov2s_positions_are_resized_as_its_authors_do():
 def test_statistics_from_before_that_resize_are_not_reused(tiny_dinov2, tmp_path):
     network, path = feature_network(tiny_dinov2), tmp_path / "statistics.npz"
     before = dataclasses.replace(network, checksum=sha256(Path(tiny_dinov2, "model.safetensors")))
-    write_statistics(path, np.eye(8), before)
+    write_statistics(path, np.eye(8), before, preparation((8, 8, 3), True, "centre"))
     stored = read_statistics(path)
     assert stored.fits(before) and not stored.fits(network)
     assert "another version" in stored.misfit(network)

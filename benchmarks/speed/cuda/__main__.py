@@ -6,7 +6,6 @@ command continues where it stopped, for as long as the source is unchanged.
 
 import argparse
 import contextlib
-import dataclasses
 import functools
 import itertools
 import os
@@ -28,7 +27,7 @@ from benchmarks.tables import append_row, read_rows
 from hdm_jax.config import override, resolve
 from hdm_jax.config.parts import Parts
 from hdm_jax.diffusion.spectrum import flat_spectrum
-from hdm_jax.model.building import build_spec
+from hdm_jax.model.building import build_spec, rebuilt
 from hdm_jax.model.kernels import choose_kernels, suited_to_machine
 from hdm_jax.model.spec import ModelSpec
 from hdm_jax.training import memory
@@ -109,7 +108,7 @@ def _spec(name: str, settings: list[str]) -> ModelSpec:
             return prepare_run(config, Parts(data=images)).spec
         resolved = suited_to_machine(choose_kernels(resolve(config), None))
     spec = build_spec(resolved, tuple(map(str, range(CLASSES[name]))))
-    return dataclasses.replace(spec, spectrum=flat_spectrum(spec.image_shape, 0.25))
+    return rebuilt(spec, spectrum=flat_spectrum(spec.image_shape, 0.25))
 
 
 def _source_checksum() -> str:
