@@ -52,11 +52,6 @@ def latest_checkpoint(workdir: Path) -> checkpoints.Checkpoint | None:
     return checkpoints.read_latest(workdir, lambda _: {})
 
 
-def stored_description(workdir: Path) -> checkpoints.Description | None:
-    checkpoint = latest_checkpoint(workdir)
-    return checkpoint.description if checkpoint else None
-
-
 class Start(NamedTuple):
     """The state from which a run continues.
 

@@ -144,8 +144,8 @@ class CompiledStep:
 def _planned(plan: Plan | None, mesh: Mesh) -> Callable[..., Any]:
     """Returns one function for each plan, since JAX finds compiled code by its function."""
 
-    def step(spec: ModelSpec, arrays: TrainState, batch: Batch) -> tuple[TrainState, Any]:
+    def planned_step(spec: ModelSpec, arrays: TrainState, batch: Batch) -> tuple[TrainState, Any]:
         state, found = train_step(dataclasses.replace(arrays, spec=spec), batch, None, plan, mesh)
         return arrays_of(state), found
 
-    return step
+    return planned_step

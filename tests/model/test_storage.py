@@ -4,6 +4,7 @@ import pytest
 from support import flat, random_params
 
 from hdm_jax import InputError, export, load
+from hdm_jax.model.storage import check_own_network
 
 
 def test_a_moved_work_folder_loads_without_a_config(trained, workdir, monkeypatch):
@@ -50,3 +51,10 @@ def test_other_files_are_not_models(tmp_path):
     for name in ("cut.npz", "images.npz", "objects.npz"):
         with pytest.raises(InputError, match="damaged, or is not an exported model"):
             load(tmp_path / name)
+
+
+def test_an_own_network_may_gain_attributes_but_a_changed_one_is_warned_of(recwarn):
+    check_own_network("run", "Net(width=8)", "Net(width=8, local=False)")
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"trained with Net\(width=8\), and is given"):
+        check_own_network("run", "Net(width=8)", "Net(width=80)")

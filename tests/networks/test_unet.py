@@ -6,7 +6,7 @@ from support import flat, random_weights
 
 from hdm_jax import InputError
 from hdm_jax.config import resolve
-from hdm_jax.networks import UNet, as_network
+from hdm_jax.networks import UNet
 
 SMALL = UNet(8, (1, 2), blocks=1, heads=2, groups=2, num_classes=3)
 X = np.random.default_rng(0).normal(size=(2, 4, 6, 3)).astype(np.float32)
@@ -88,8 +88,3 @@ def test_a_local_network_sees_only_a_neighbourhood():
 def test_a_local_network_with_attention_is_refused(model, message):
     with pytest.raises(InputError, match=message):
         resolve({"model": {"local": True, **model}})
-
-
-def test_attributes_added_since_a_release_keep_the_name_that_its_runs_stored():
-    assert as_network(UNet()).name.endswith("downsample_padding=0, frequency_shift=1)")
-    assert as_network(UNet(local=True)).name.endswith("frequency_shift=1, local=True)")

@@ -1,4 +1,3 @@
-import inspect
 import json
 import logging
 import math
@@ -16,7 +15,7 @@ from hdm_jax.config.parts import Parts
 from hdm_jax.errors import on_command_line
 from hdm_jax.model.building import build_spec
 from hdm_jax.networks import as_network
-from hdm_jax.training import memory, previews, step, validation
+from hdm_jax.training import memory, previews, validation
 from hdm_jax.training.memory import GIB, USABLE, largest_fitting, plan_previews, plan_step
 from hdm_jax.training.plans import Plan, usual_plan
 from hdm_jax.training.setup import prepare_run
@@ -239,7 +238,7 @@ def test_the_choice_is_made_at_each_launch_and_never_stored(report, monkeypatch,
     with jax.log_compiles():
         whole = train(config, tmp_path / "large", **own)
     assert "takes 4 of its 4 images" in caplog.text
-    assert caplog.text.count(f"Compiling jit({step.train_step.__name__})") == 1
+    assert caplog.text.count("Compiling jit(planned_step)") == 1
 
     small = needs[1] * 0.8 / USABLE
     report(small)
@@ -294,9 +293,7 @@ def test_a_run_draws_and_validates_in_the_batches_that_fit(report, monkeypatch, 
 
     def recording(function):
         def call(*arguments, **options):
-            sizes.append(
-                inspect.signature(function).bind(*arguments, **options).arguments["batch_size"]
-            )
+            sizes.append(options["batch_size"])
             return function(*arguments, **options)
 
         return call

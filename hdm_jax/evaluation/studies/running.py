@@ -26,9 +26,10 @@ from hdm_jax.evaluation.studies.grids import STUDIES, Cell, Study
 from hdm_jax.evaluation.studies.measuring import Measurement, Scorer, shown
 from hdm_jax.evaluation.studies.results import Result
 from hdm_jax.files import local_path, locked
-from hdm_jax.model.building import build_spec, rebuilt
+from hdm_jax.model.building import rebuilt
 from hdm_jax.model.params import Params
 from hdm_jax.model.settings import sampler_settings
+from hdm_jax.model.spec import ModelSpec
 from hdm_jax.pictures import to_bytes
 from hdm_jax.training import train
 from hdm_jax.training.setup import prepare_run, run_config
@@ -91,8 +92,8 @@ def run_study(
     base, data = run_config(config, parts, runs.stored_base(workdir))
     parts = parts._replace(data=data)
     report_folder = workdir / text.folder_name(study.name, runs.RESERVED)
-    study = _runnable(study, base)
     spec, training_images, *_ = prepare_run(base, parts)
+    study = _runnable(study, base, spec)
     image_sets.check_plain_pictures(spec, "A study")
     split = split or ("held_out" if base.data.held_out else "train")
     with known_as({"data.split": "split"}):
@@ -144,7 +145,7 @@ def _trained(parts: Parts, config: FrozenConfigDict, folder: Path) -> Params:
     return Params(params.weights, rebuilt(params.spec, config=sampled))
 
 
-def _runnable(study: Study, base: FrozenConfigDict) -> Study:
+def _runnable(study: Study, base: FrozenConfigDict, spec: ModelSpec) -> Study:
     """Drops the costly cells that the model cannot run, and refuses any other such cell at once."""
     N = base.diffusion.num_steps
     cells = [cell for cell in study.cells if not (cell.costly and (cell.steps or 0) > N)]
@@ -153,9 +154,8 @@ def _runnable(study: Study, base: FrozenConfigDict) -> Study:
     for cell in cells:
         try:
             with warnings.catch_warnings(action="ignore"):  # A high gain warns when it trains.
-                sampler_settings(
-                    build_spec(runs.run_config(base, cell, base.seed)), steps=cell.steps
-                )
+                config = runs.run_config(base, cell, base.seed)
+                sampler_settings(rebuilt(spec, config=config), steps=cell.steps)
         except InputError as error:
             raise InputError(f"{_title(study, cell)}: {error}") from None
     return study._replace(cells=cells)

@@ -16,7 +16,7 @@ from hdm_jax.errors import InputError, spell
 from hdm_jax.evaluation.studies.grids import Cell
 from hdm_jax.files import replacing
 from hdm_jax.model.spec import TrainingData
-from hdm_jax.training.starting import stored_description
+from hdm_jax.training.starting import latest_checkpoint
 
 logger = logging.getLogger(__name__)
 
@@ -92,8 +92,8 @@ def keep_runs_comparable(
         changed = [f"\n  {line}" for name, line in changes.items() if not name.startswith(_FREE)]
         if max(trained) > base.train.steps:
             changed.append(f"\n  train.steps: reached {max(trained)}, now {base.train.steps}")
-        earlier = stored_description(min(runs))
-        if not changed and earlier and dataset:
+        if not changed and dataset and (checkpoint := latest_checkpoint(min(runs))):
+            earlier = checkpoint.description
             known = TrainingData(earlier.data_fingerprint, earlier.image_count)
             changed += [f"\n  data.source: {text}" for text in [known.difference(dataset)] if text]
         if changed:
