@@ -56,7 +56,7 @@ def test_a_finished_run_is_extended_from_before_its_decay(tmp_path, monkeypatch)
 
     unbroken, short = run("unbroken", 8), run("run", 4)
     assert checkpoints.saved_steps(tmp_path / "run") == [2, 4]
-    monkeypatch.setattr(setup, "data_spectrum", None)  # It is measured once.
+    monkeypatch.setattr(setup, "data_spectra", None)  # It is measured once.
     np.testing.assert_array_equal(run("run", 4), short)
     np.testing.assert_array_equal(run("run", 8), unbroken)
     assert checkpoints.saved_steps(tmp_path / "run") == [4, 8]

@@ -33,7 +33,7 @@ from hdm_jax.model.spec import ModelSpec
 from hdm_jax.pictures import to_bytes
 from hdm_jax.training import train
 from hdm_jax.training.setup import prepare_run, run_config
-from hdm_jax.training.starting import stored_description
+from hdm_jax.training.starting import latest_checkpoint
 
 logger = logging.getLogger(__name__)
 
@@ -133,8 +133,8 @@ def run_study(
 
 def _trained(parts: Parts, config: FrozenConfigDict, folder: Path) -> Params:
     """Trains a run to its end. It keeps the `sample` fields that it began with."""
-    stored = stored_description(folder)
-    kept = {"sample": stored.config["sample"]} if stored else {}
+    stored = latest_checkpoint(folder)
+    kept = {"sample": stored.description.config["sample"]} if stored else {}
     params = train(resolve(config.to_dict() | kept), folder, **parts._asdict())
     if (step := checkpoints.saved_steps(folder)[-1]) < config.train.steps:
         raise InputError(
