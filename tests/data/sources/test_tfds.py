@@ -1,23 +1,18 @@
-import gc
 import importlib.util
 import io
-import os
 import resource
 import shutil
 import sys
 import types
-from concurrent.futures import ThreadPoolExecutor
 from importlib.machinery import ModuleSpec
 
 import pytest
 import tensorflow_datasets as tfds
-from array_record.python.array_record_module import ArrayRecordWriter
 from PIL import Image
 from tensorflow_datasets.core.utils import gcs_utils
 
 from hdm_jax.data import batches, open_dataset
-from hdm_jax.data.sources import array_records, idx
-from hdm_jax.data.sources.array_records import ArrayRecords
+from hdm_jax.data.sources import idx
 from hdm_jax.data.sources.tfds import _with_imagenet_names
 from hdm_jax.errors import InputError
 
@@ -81,7 +76,7 @@ def test_splits(prepared, levels):
     test = open_dataset("flat_colours", SHAPE, split="test", tfds_dir=prepared)
     assert (sorted(levels(test)), test.class_names, test[0][1]) == ([60, 70], (), 0)
     assert len(open_dataset("flat_colours", SHAPE, split="train[:4]", tfds_dir=prepared)) == 4
-    with pytest.raises(InputError, match=r"data\.split must be one of train, test"):
+    with pytest.raises(InputError, match=r"(?=.*train)(?=.*test).*data\.split"):
         open_dataset("flat_colours", SHAPE, split="validation", tfds_dir=prepared)
 
 
@@ -104,7 +99,7 @@ def test_tensorflow_is_kept_off_the_gpu_before_preparing(monkeypatch):
     tensorflow.config = types.SimpleNamespace(set_visible_devices=lambda *args: events.append(args))
     monkeypatch.setitem(sys.modules, "tensorflow", tensorflow)
     monkeypatch.setattr(FlatColours, "download_and_prepare", prepare)
-    with pytest.raises(InputError, match=r"could not download and prepare .*no route"):
+    with pytest.raises(InputError, match=r"TFDS cannot give .*no route"):
         open_dataset("flat_colours", SHAPE)
     assert events == [([], "GPU"), "prepare"]
 
@@ -118,18 +113,20 @@ def test_tfrecord_data_is_explained(prepared, tmp_path):
     shutil.copytree(prepared, tmp_path / "old")
     (info,) = (tmp_path / "old").rglob("dataset_info.json")
     info.write_text(info.read_text().replace("array_record", "tfrecord"))
-    with pytest.raises(InputError, match=r"TFRecord.*data\.tfds_dir"):
+    with pytest.raises(
+        InputError, match=r"prepared as ArrayRecord, or a new folder, as data\.tfds_dir"
+    ):
         open_dataset("flat_colours", SHAPE, tfds_dir=tmp_path / "old")
 
 
 @pytest.mark.parametrize("name", ["flat_colours/large", "flat_colours:2.0.0"])
 def test_unknown_config_or_version(prepared, name):
-    with pytest.raises(InputError, match="Check the name, config and version"):
+    with pytest.raises(InputError, match=r"TFDS cannot give .*Check the name"):
         open_dataset(name, SHAPE, tfds_dir=prepared)
 
 
 def test_imagenet_says_what_to_download():
-    with pytest.raises(InputError, match=r"ILSVRC2012_img_train\.tar.*data\.manual_dir=DIR"):
+    with pytest.raises(InputError, match=r"data\.manual_dir=DIR.*ILSVRC2012_img_train\.tar"):
         open_dataset("imagenet2012", SHAPE)
 
 
@@ -146,37 +143,18 @@ def test_preparing_without_tensorflow_names_the_extra(name, make_folder, monkeyp
         open_dataset(name, SHAPE, manual_dir=archives)
 
 
-def test_imagenets_shards_are_read_by_many_threads_within_the_usual_open_files(tmp_path):
-    shards = []
-    for shard in range(1024):
-        writer = ArrayRecordWriter(path := str(tmp_path / str(shard)), "group_size:1,uncompressed")
-        for record in ("skipped", f"{2 * shard}", f"{2 * shard + 1}"):
-            writer.write(record.encode())
-        writer.close()
-        shards.append(types.SimpleNamespace(filename=path, skip=1, take=2))
-    records, limits = ArrayRecords(shards), resource.getrlimit(resource.RLIMIT_NOFILE)
-    order = [(index * 777) % 2048 for index in range(2048)]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
-    try:
-        with ThreadPoolExecutor(8) as pool:
-            assert list(map(int, pool.map(records.__getitem__, order))) == order
-    finally:
-        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
-    (tmp_path / "1000").unlink()
-    with pytest.raises(OSError, match=r"Cannot read .*1000"):
-        ArrayRecords(shards)[2000]
-
-
-def test_shards_come_in_the_order_of_tfds_and_are_closed(tmp_path, levels, monkeypatch):
+def test_shards_come_in_the_order_of_tfds_and_a_thousand_may_be_open(tmp_path, levels):
     builder = FlatColours(data_dir=tmp_path, file_format="array_record")
     builder.download_and_prepare(download_config=tfds.download.DownloadConfig(num_shards=2))
     expected = [int(row["image"][0, 0, 0]) for row in builder.as_data_source("train[1:]")]
-    monkeypatch.setattr(array_records, "MAX_IDLE_READERS", 1)
-    gc.collect()
-    before = len(os.listdir("/dev/fd"))  # noqa: PTH208
-    dataset = open_dataset("flat_colours", SHAPE, split="train[1:]", tfds_dir=tmp_path)
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
+    try:
+        dataset = open_dataset("flat_colours", SHAPE, split="train[1:]", tfds_dir=tmp_path)
+        assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] >= min(2048, limits[1])
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert levels(dataset) == expected
-    assert len(os.listdir("/dev/fd")) <= before + 1  # noqa: PTH208
 
 
 @pytest.mark.parametrize("name", ["cifar10", "fashion_mnist", "imagenet2012", "photos"])
@@ -188,8 +166,7 @@ def test_when_tfds_cannot_be_imported(name, monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(importlib, "import_module", as_on_colab)
-    message = "photos does not exist" if name == "photos" else "pip install 'tensorflow-metadata<"
-    with pytest.raises((InputError, FileNotFoundError), match=message):
+    with pytest.raises(InputError, match=f"{name} does not exist.*install 'tensorflow-metadata<"):
         open_dataset(name, SHAPE)
 
 
