@@ -157,22 +157,17 @@ def _read_folder(path: Path, origin: str, options: DataOptions) -> Table:
 def _read_file(path: Path, options: DataOptions) -> Table:
     if options.configuration:
         raise InputError(f"{path} has no configurations. Leave out {spell('data.configuration')}.")
-    if path.name.endswith("_lmdb.zip"):
-        raise unusable(f"an LMDB cannot be read inside a zip. Unzip {path} and give the folder.")
     file = OnDisk(str(path.absolute()), path.stat().st_size)
     listing = Listing(str(path), {path.name: file})
     kind = _kind(listing, path.name)
-    if kind not in KINDS and path.is_file() and idx.is_idx(path):
-        kind = "IDX"
-    elif kind not in KINDS and holds_fields(path):
+    if kind not in KINDS and holds_fields(path):
         kind = "field"
     elif kind not in KINDS or (kind == "picture" and not tiff_pages(path.name, file.open, "HW")):
         raise unusable(
             f"{path} is not a data set. Set {spell('data.source', 'PATH')} to {SOURCES}."
         )
-    listing = (
-        dataclasses.replace(listing, origin=str(path.parent)) if kind == "picture" else listing
-    )
+    if kind == "picture":
+        listing = dataclasses.replace(listing, origin=str(path.parent))
     return _read_as(kind, listing, [path.name], options)
 
 
@@ -182,11 +177,8 @@ def _read_listing(listing: Listing, options: DataOptions) -> Table:
     if options.images_from != PICTURES:
         step = f", or leave them out by {spell('data.images_from', PICTURES)}"
         _refuse_unreadable(listing, kinds, step)
-    found = [
-        kind
-        for kind in KINDS
-        if kinds[kind] and (kind == "picture" or options.images_from != PICTURES)
-    ]
+    allowed = ["picture"] if options.images_from == PICTURES else KINDS
+    found = [kind for kind in allowed if kinds[kind]]
     if not found:
         others = f", only {some(listing.files, 'other file')}" * bool(listing.files)
         raise unusable(
@@ -215,20 +207,11 @@ def _read_listing(listing: Listing, options: DataOptions) -> Table:
 
 def _read_as(kind: str, listing: Listing, names: list[str], options: DataOptions) -> Table:
     # Of very many files, watching a sample takes a moment, and still notices a new data set.
-    watched = [
-        *(names[row] for row in sample_rows(len(names))),
-        *filter(is_description, listing.files),
-    ]
-    files = [file.path for name in watched if isinstance(file := listing.files[name], OnDisk)]
-    check_files = watch(files)
-    table = KINDS[kind][1](listing, names, options)
-
-    def check_unchanged() -> None:
-        table.check_unchanged()
-        check_files()
-
-    known = tuple(dict.fromkeys(listing.splits + table.splits))
-    return dataclasses.replace(table, splits=known, check_unchanged=check_unchanged)
+    watched = [names[row] for row in sample_rows(len(names))]
+    files = (listing.files[name] for name in [*watched, *filter(is_description, listing.files)])
+    check_unchanged = watch(file.path for file in files if isinstance(file, OnDisk))
+    table = KINDS[kind][1](listing, names, options).watching(check_unchanged)
+    return dataclasses.replace(table, splits=tuple(dict.fromkeys(listing.splits + table.splits)))
 
 
 def _by_kind(listing: Listing) -> collections.defaultdict[str | None, list[str]]:
@@ -261,8 +244,6 @@ def _refuse_unreadable(
     listing: Listing, kinds: dict[str | None, list[str]], step: str = ""
 ) -> None:
     """Refuses to pass pictures over. A raw file beside its JPEG loses nothing."""
-    if not kinds["unreadable"]:
-        return
     stems = {name.rpartition(".")[0] for name in kinds["picture"]}
     if lost := [name for name in kinds["unreadable"] if name.rpartition(".")[0] not in stems]:
         raise unusable(

@@ -121,6 +121,15 @@ class Table:
     def with_columns(self, **columns: Column) -> "Table":
         return dataclasses.replace(self, columns={**self.columns, **columns})
 
+    def watching(self, check: Callable[[], None]) -> "Table":
+        """Adds to what `check_unchanged` checks."""
+
+        def check_unchanged() -> None:
+            self.check_unchanged()
+            check()
+
+        return dataclasses.replace(self, check_unchanged=check_unchanged)
+
     def ignoring(self, *sentences: str) -> "Table":
         return dataclasses.replace(self, ignored=(*self.ignored, *sentences))
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from hdm_jax.data.columns import named_column
-from hdm_jax.data.errors import unusable
+from hdm_jax.data.errors import blaming
 from hdm_jax.data.options import DataOptions
 from hdm_jax.data.sources.arrays import array_table, joined
 from hdm_jax.data.sources.listing import Listing
-from hdm_jax.data.sources.pickles import StoredArray, plain_values
+from hdm_jax.data.sources.pickles import plain_values
 from hdm_jax.data.table import Table
 
 PLANES, IMAGE_BYTES = (3, 32, 32), 3072
@@ -38,58 +38,35 @@ def is_cifar(name: str, files: Collection[str]) -> bool:
 def read_cifar(listing: Listing, batches: list[str], options: DataOptions) -> Table:
     folder, base = posixpath.split(batches[0])
     stored = ["coarse_labels", "fine_labels"] if base in CIFAR_100 else ["labels"]
-    key, is_binary = stored[-1], base.endswith(".bin")
-    if options.label_column:
-        wanted = options.label_column.removesuffix("s") + "s"
-        key = named_column("data.labels_from", wanted, stored, listing.origin)
-    names_key = key.removesuffix("s") + "_names"
-    if base in CIFAR_100:
-        meta = posixpath.join(folder, f"{names_key}.txt" if is_binary else "meta")
-    else:
-        meta = posixpath.join(folder, "batches.meta.txt" if is_binary else "batches.meta")
+    asked = (options.label_column or stored[-1]).removesuffix("s")
+    key = named_column("data.labels_from", f"{asked}s", stored, listing.origin)
+    names_key, is_binary = f"{key[:-1]}_names", base.endswith(".bin")
+    metas = ("meta", f"{names_key}.txt") if stored[1:] else ("batches.meta", "batches.meta.txt")
 
-    images, labels = [], []
-    names: tuple[str, ...] = ()
-    try:
-        for name in batches:
+    images, labels, names = [], [], []
+    for name in batches:
+        with blaming(f"{listing.origin}/{name}"):
             data = listing.read_needed(name)
-            rows, column = _binary(data, stored, key) if is_binary else _pickled(data, key)
+            if is_binary:
+                rows = np.frombuffer(data, np.uint8).reshape(-1, len(stored) + IMAGE_BYTES)
+                rows, column = rows[:, len(stored) :], rows[:, stored.index(key)]
+            else:
+                batch = _entries(data)
+                rows, column = batch["data"].as_bytes(), np.fromiter(batch[key], float)
             images.append(rows.reshape(len(column), *PLANES).transpose(0, 2, 3, 1))
             labels.append(column)
-        if (name := meta) in listing.files:
+    if (meta := posixpath.join(folder, metas[is_binary])) in listing.files:
+        with blaming(f"{listing.origin}/{meta}"):
             data = listing.read_needed(meta)
-            names = _texts(data.split() if is_binary else _entry(plain_values(data), names_key))
-    except (ValueError, OverflowError) as error:
-        raise unusable(
-            f"{listing.origin}/{name} is damaged, or not one of CIFAR's files ({error}). Fetch the "
-            "binary version from https://www.cs.toronto.edu/~kriz/cifar.html."
-        ) from None
+            names = list(map(_text, data.split() if is_binary else _entries(data)[names_key]))
     return array_table(
         listing.origin, joined(images, listing.origin), np.concatenate(labels), options, names
     )
 
 
-def _binary(data: bytes, stored: list[str], key: str) -> tuple[np.ndarray, np.ndarray]:
-    rows = np.frombuffer(data, np.uint8).reshape(-1, len(stored) + IMAGE_BYTES)
-    return rows[:, len(stored) :], rows[:, stored.index(key)]
+def _entries(pickled: bytes) -> dict[str, Any]:
+    return {_text(key): value for key, value in plain_values(pickled).items()}
 
 
-def _pickled(data: bytes, key: str) -> tuple[np.ndarray, np.ndarray]:
-    batch = plain_values(data)
-    rows, labels = _entry(batch, "data", StoredArray), _entry(batch, key)
-    if not all(type(label) is int for label in labels):
-        raise ValueError(f"its {key} are not numbers")
-    return rows.values(), np.array(labels, np.int64)
-
-
-def _entry(table: Any, key: str, kind: type = list) -> Any:
-    entry = table.get(key.encode(), table.get(key)) if isinstance(table, dict) else None
-    if not isinstance(entry, kind):
-        raise ValueError(f"it has no {key}")
-    return entry
-
-
-def _texts(names: list[Any]) -> tuple[str, ...]:
-    if not all(isinstance(name, str | bytes) for name in names):
-        raise ValueError("its class names are not text")
-    return tuple(name.decode() if isinstance(name, bytes) else name for name in names)
+def _text(name: str | bytes) -> str:
+    return name if isinstance(name, str) else name.decode()

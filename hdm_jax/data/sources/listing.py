@@ -18,7 +18,7 @@ from hdm_jax.data.pictures import BadImageError, blaming_the_image
 
 MAX_FILE_BYTES = 2**30
 MAX_MEMBERS = 20_000_000
-ENCRYPTED_FLAG, UTF8_FLAG = 0x1, 0x800  # bits of a zip member's header
+ENCRYPTED_FLAG = 0x1  # a bit of a zip member's header
 CLUTTER = re.compile(r"/(\.(?!\.?/)|__MACOSX(/|$)|(?i:thumbs\.db)$)")
 
 
@@ -119,11 +119,14 @@ def list_folder(folder: Path) -> dict[str, File]:
 
 def list_zip(path: Path) -> dict[str, File]:
     with blaming(path):
-        archive, lock = zipfile.ZipFile(path), threading.RLock()
+        try:
+            archive, lock = zipfile.ZipFile(path, metadata_encoding="utf-8"), threading.RLock()
+        except UnicodeError:
+            raise unusable(f"the names in {path} are not UTF-8. Unzip it first.") from None
     check_members(len(members := archive.infolist()), path)
     if any(member.flag_bits & ENCRYPTED_FLAG for member in members):
         raise unusable(f"{path} is encrypted. Unzip it and give the folder.")
-    files = {_member_name(member, path): InZip(archive, member, lock) for member in members}
+    files = {member.filename.replace("\\", "/"): InZip(archive, member, lock) for member in members}
     return {
         name: file for name, file in files.items() if not (name.endswith("/") or is_clutter(name))
     }
@@ -169,18 +172,3 @@ def sample_key(name: str) -> str:
 
 def extension(name: str) -> str:
     return name.rpartition(".")[2].lower()
-
-
-def _member_name(member: zipfile.ZipInfo, archive: Path) -> str:
-    """Undoes two habits of zip tools: UTF-8 names not marked as such, and backslashes."""
-    name = member.filename.replace("\\", "/")
-    try:
-        is_known = member.flag_bits & UTF8_FLAG or name.isascii()
-        return name if is_known else name.encode("cp437").decode()
-    except UnicodeError:
-        if posixpath.dirname(name).isascii():  # Only a folder's name may become a class's.
-            return name
-    raise unusable(
-        f"{archive} does not state the encoding of {name}, which is not UTF-8. Unzip it and give "
-        "the folder."
-    )

@@ -34,16 +34,14 @@ DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
 
 
 class InTar(NamedTuple):
-    """A member's place in a plain tar. It has no `path` if its contents are not there."""
+    """A member's place in a plain tar."""
 
-    path: Path | None
+    path: Path
     start: int
     size: int
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
-        if self.path is None:
-            raise OSError("it is sparse, or a link that leads out of the archive")
         with self.path.open("rb") as file:  # a handle of its own, so threads never wait
             if self.size <= CHUNK_BYTES:
                 file.seek(self.start)
@@ -79,38 +77,27 @@ def check_room(what: object, size: int, folder: str | Path, variable: str) -> No
 
 
 def _members(archive: InTar, origin: Path) -> dict[str, InTar]:
-    files, has_folders = dict[str, InTar](), False
-    links = {}
-    for member in _headers(archive, origin):
-        name = posixpath.normpath(member.name).lstrip("/")
-        has_folders |= member.isdir()
-        if member.isdir() or is_clutter(name):
-            continue
-        # In the archive of a folder, a later copy is an update. WebDataset writes no folders.
-        if name in files and not has_folders:
-            raise unusable(f"{origin} holds {name} twice. Give each sample a key of its own.")
-        if member.islnk() or member.issym():
-            beside = posixpath.dirname(name) if member.issym() else ""
-            links[name] = posixpath.normpath(posixpath.join(beside, member.linkname))
-            files.setdefault(name, InTar(None, 0, 0))
-        else:
-            path = archive.path if member.isfile() and not member.issparse() else None
-            files[name] = InTar(path, archive.start + member.offset_data, member.size)
-    return files | {name: files[target] for name, target in links.items() if target in files}
-
-
-def _headers(archive: InTar, origin: Path) -> Iterator[tarfile.TarInfo]:
+    files = dict[str, InTar]()
     with archive.open() as file, tarfile.open(fileobj=file, mode="r:") as tar:
         for count, member in enumerate(iter(tar.next, None), 1):
             tar.members.clear()  # type: ignore[attr-defined]  # It would keep every header.
             check_members(count, origin)
             if member.size < 0:
                 raise tarfile.ReadError(f"{member.name} has a negative size")
-            yield member
+            name = posixpath.normpath(member.name).lstrip("/")
+            if member.isdir() or is_clutter(name):
+                continue
+            if name in files or member.issparse() or not member.isfile():
+                raise unusable(
+                    f"{origin} holds {name} twice, or not as a plain file. Give each sample a key "
+                    "of its own, or unpack the archive and give the folder."
+                )
+            files[name] = InTar(archive.path, archive.start + member.offset_data, member.size)
         # tarfile takes a cut or a damaged header for the end, which would lose images.
         file.seek(tar.offset)
         if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise tarfile.ReadError("it breaks off before its end")
+    return files
 
 
 def _decompressed(archive: Path) -> Path:

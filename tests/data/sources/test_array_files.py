@@ -53,7 +53,7 @@ def binary(rows, *columns):
 PARTS = {"data_batch_1": slice(2), "data_batch_2": slice(2, 4), "test_batch": slice(4, 5)}
 
 
-@pytest.mark.parametrize("protocol", ["binary", "Python 2", 2, 4, 5])
+@pytest.mark.parametrize("protocol", ["binary", "Python 2", 2, 4])
 def test_cifar_10(make_folder, tar_of, protocol):
     if protocol == "binary":
         files = {f"{name}.bin": binary(rows, LABELS) for name, rows in PARTS.items()}
@@ -97,6 +97,12 @@ def test_a_pickles_code_is_never_run(make_folder, tmp_path):
     with pytest.raises(InputError, match="its code is never run"):
         open_dataset(make_folder({"data_batch_1": pickle.dumps({"data": Trap()})}), SHAPE)
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_batch_that_was_pickled_in_another_way_is_refused(make_folder):
+    batch = pickle.dumps({"data": ROWS, "labels": LABELS}, protocol=5)
+    with pytest.raises(InputError, match=r"data_batch_1 .*Fetch it again"):
+        open_dataset(make_folder({"data_batch_1": batch}), SHAPE)
 
 
 def test_downsampled_imagenet(tmp_path):

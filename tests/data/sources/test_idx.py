@@ -58,9 +58,9 @@ def test_unknown_split(folder):
         open_dataset(folder, SHAPE, split="validation")
 
 
-def test_lone_file_of_floats_under_any_name(make_folder, levels):
-    folder = make_folder({"pictures.bin": encode((IMAGES[:2] / 255).astype(">f4"), 0x0D)})
-    dataset = open_dataset(folder / "pictures.bin", SHAPE)
+def test_lone_file_of_floats(make_folder, levels):
+    floats = encode((IMAGES[:2] / 255).astype(">f4"), 0x0D)
+    dataset = open_dataset(make_folder({"my-images-idx3-float": floats}), SHAPE)
     assert (levels(dataset), dataset.class_names) == ([0, 12], ())
 
 
@@ -71,7 +71,7 @@ def test_fashion_mnist_is_recognised_by_its_labels(folder, monkeypatch):
 
 
 def test_label_file_given_by_mistake(folder, suffix):
-    with pytest.raises(InputError, match=r"holds labels\. Give the images file"):
+    with pytest.raises(InputError, match="is not a data set"):
         open_dataset(folder / f"train-labels-idx1-ubyte{suffix}", SHAPE)
 
 

@@ -71,6 +71,9 @@ def test_missing_download_says_what_to_get(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(FileNotFoundError, match=rf"Download {name}\.zip .*data\.source="):
         open_dataset(name, SHAPE)
-    (tmp_path / f"{name}.zip").touch()
-    with pytest.raises(InputError, match="Unzip"):
-        open_dataset(f"{name}.zip", SHAPE)
+
+
+def test_a_zip_must_be_unpacked(make_lmdb, values, tmp_path):
+    archive = shutil.make_archive(tmp_path / "a_lmdb", "zip", make_lmdb(values))
+    with pytest.raises(InputError, match="Unpack that"):
+        open_dataset(archive, SHAPE)

@@ -82,15 +82,15 @@ def test_nothing_is_read_or_written_outside(tmp_path, make_folder, tar_of, flat_
         "../../a.png": flat_image(1),
         f"{tmp_path}/b.png": flat_image(2),
         "c.png": flat_image(3),
-        "d/hard.png": link(tarfile.LNKTYPE, "c.png"),
-        "d/soft.png": link(tarfile.SYMTYPE, "../c.png"),
     }
-    leak = files | {"leak.png": link(tarfile.SYMTYPE, str(outside))}
-    folder = make_folder({"a.tgz": tar_of(files, "gz"), "b.tgz": tar_of(leak, "gz")})
+    links = {"b": link(tarfile.SYMTYPE, str(outside)), "c": link(tarfile.LNKTYPE, "c.png")}
+    folder = make_folder({"a.tgz": tar_of(files, "gz")})
+    make_folder({f"{name}.tgz": tar_of(files | {"leak.png": links[name]}, "gz") for name in links})
     before = set(tmp_path.rglob("*"))
-    assert sorted(read(folder / "a.tgz", labels_from="none")) == [1, 2, 3, 3, 3]
-    with pytest.raises(InputError, match=r"leak\.png: .*a link that leads out"):
-        read(folder / "b.tgz", labels_from="none")
+    assert sorted(read(folder / "a.tgz", labels_from="none")) == [1, 2, 3]
+    for name in links:
+        with pytest.raises(InputError, match=r"leak\.png twice, or not as a plain file"):
+            read(folder / f"{name}.tgz", labels_from="none")
     assert all(
         path.is_relative_to(tmp_path / "cache") for path in set(tmp_path.rglob("*")) - before
     )
@@ -123,21 +123,13 @@ def test_too_many_members(make_folder, tar_of, pets, read, monkeypatch):
         read(make_folder({"a.tar": tar_of(pets)}))
 
 
-def test_a_key_that_comes_again_is_refused_unless_it_is_an_update(tmp_path, flat_image, read):
-    def write(levels, *folders):
-        with tarfile.open(tmp_path / "a.tar", "w") as archive:
-            for folder in folders:
-                archive.addfile(link(tarfile.DIRTYPE, "").replace(name=folder))
-            for level in levels:
-                for ending, data in {"png": flat_image(level), "cls": b"%d" % (level % 3)}.items():
-                    member = tarfile.TarInfo(f"s/{level % 2}.{ending}")
-                    member.size = len(data)
-                    archive.addfile(member, io.BytesIO(data))
-        return tmp_path / "a.tar"
-
-    with pytest.raises(InputError, match=r"holds s/0\.png twice"):
-        read(write([0, 1, 2]))
-    assert read(write([0, 1, 3], "s")) == [(0, "0"), (3, "0")]  # as after tar --update
+def test_a_key_that_comes_again_is_refused(tmp_path, flat_image, read):
+    with tarfile.open(tmp_path / "a.tar", "w") as archive:
+        for data in map(flat_image, (1, 2)):
+            (member := tarfile.TarInfo("0.png")).size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    with pytest.raises(InputError, match=r"holds 0\.png twice"):
+        read(tmp_path / "a.tar")
 
 
 def test_the_archives_of_a_download_are_not_classes(make_folder, tar_of, flat_image, read):
