@@ -1,7 +1,6 @@
 """What a data set holds, in words and as a picture, for a person to check."""
 
 import dataclasses
-import functools
 import textwrap
 from typing import Any
 
@@ -10,11 +9,12 @@ from PIL import Image, ImageDraw, ImageFont
 
 from hdm_jax.config.images import CROP
 from hdm_jax.data.dataset import Dataset
+from hdm_jax.data.errors import some
 from hdm_jax.data.fields import channel_names
 from hdm_jax.data.pictures import described
 from hdm_jax.data.source import open_source
 from hdm_jax.errors import printable
-from hdm_jax.pictures import GAP, displayed, to_bytes
+from hdm_jax.pictures import GAP, displayed, image_grid, to_bytes
 
 LARGEST_SIDE, SMALLEST_TILE, GRID_WIDTH = 256, 96, 1100  # pixels
 GRID_IMAGES, LISTED_CLASSES, LISTED_SHAPES = 40, 20, 4
@@ -39,9 +39,8 @@ def inspected(
         opened.options = dataclasses.replace(opened.options, standardise=True)
     found, step = opened.survey(), opened.factor
     own = found.size if found.has_one_size else (min(found.size),) * 2
-    own = (
-        (min(min(shape[:2]) for shape in found.shapes),) * 2 if opened.options.fit == CROP else own
-    )
+    if opened.options.fit == CROP:
+        own = (min(min(shape[:2]) for shape in found.shapes),) * 2
     scale = 1 if opened.options.standardise else min(LARGEST_SIDE / max(own), 1)
     height, width = size or [max(round(side * scale) // step, 1) * step for side in own]
     return opened.dataset((height, width, channels or found.channels))
@@ -55,7 +54,7 @@ def report(dataset: Dataset) -> str:
     sections = {
         "Read": [dataset.summary],
         "Stored as": [_counted(sizes, LISTED_SHAPES) + sample],
-        **(_variables(dataset) if dataset.options.standardise else _range(dataset)),
+        "Range": _ranges(dataset),
         "Classes": [_classes(dataset)],
         "Splits": [", ".join(table.splits) or "none"],
         "Ignored": table.ignored or ["nothing"],
@@ -88,21 +87,10 @@ def labelled_grid(dataset: Dataset) -> Image.Image:
         zoom *= dataset.shape[0] // dataset.given_shape[0]
         given = _tiles([record.given for record in records], as_fields, zoom)
         tiles = np.concatenate([given, tiles], axis=2)
-    height, width = tiles.shape[1:3]
-    columns = min(max(GRID_WIDTH // (width + GAP), 1), len(records))
-    step = width + GAP, height + GAP + CAPTION_HEIGHT * bool(dataset.class_names)
-    size = columns * step[0] + GAP, -(-len(records) // columns) * step[1] + GAP
-    grid, font = Image.new("RGB", size, "white"), ImageFont.truetype(_font().fname, FONT_SIZE)
-    for place, (tile, (_, label, _)) in enumerate(zip(tiles, records, strict=True)):
-        left, top = GAP + place % columns * step[0], GAP + place // columns * step[1]
-        grid.paste(Image.fromarray(tile), (left, top))
-        if dataset.class_names:
-            name = dataset.class_names[label]
-            text = " ".join(printable(name).split())[:WIDTH] if _is_drawable(name) else f"#{label}"
-            caption = Image.new("RGB", (width, CAPTION_HEIGHT), "white")  # It cuts a long name.
-            ImageDraw.Draw(caption).text((1, 0), text, "black", font)
-            grid.paste(caption, (left, top + height))
-    return grid
+    if dataset.class_names:
+        captions = [_caption(dataset, record.label, tiles.shape[2]) for record in records]
+        tiles = np.concatenate([tiles, captions], axis=1)
+    return image_grid(tiles, int(np.clip(GRID_WIDTH // (tiles.shape[2] + GAP), 1, len(tiles))))
 
 
 def _tiles(images: list[np.ndarray], as_fields: bool, zoom: int) -> np.ndarray:
@@ -117,29 +105,21 @@ def _tiles(images: list[np.ndarray], as_fields: bool, zoom: int) -> np.ndarray:
     return pixels.repeat(zoom, axis=1).repeat(zoom, axis=2)
 
 
-@functools.cache
-def _font() -> Any:
-    from matplotlib import ft2font, get_data_path
+def _caption(dataset: Dataset, label: int, width: int) -> np.ndarray:
+    """Writes a class's name, after its number if the font may lack its letters."""
+    from matplotlib import get_data_path
 
-    return ft2font.FT2Font(f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf")
-
-
-def _is_drawable(name: str) -> bool:
-    return all(_font().get_char_index(ord(letter)) for letter in "".join(printable(name).split()))
-
-
-def _range(dataset: Dataset) -> dict[str, list[str]]:
-    pixels = np.stack([dataset[index][0] for index in _shown(dataset)])
-    return {
-        "Range": [
-            f"black to white is {described(dataset.value_range)}. On a scale of 0 to 1, the grid "
-            f"runs from {pixels.min():.2f} to {pixels.max():.2f}, with a mean of "
-            f"{pixels.mean():.2f}"
-        ]
-    }
+    name = " ".join(printable(dataset.class_names[label]).split())[:WIDTH]
+    font = ImageFont.truetype(f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf", FONT_SIZE)
+    caption = Image.new("RGB", (width, CAPTION_HEIGHT), "white")
+    ImageDraw.Draw(caption).text((1, 0), f"#{label} " * (not name.isascii()) + name, "black", font)
+    return np.asarray(caption)
 
 
-def _variables(dataset: Dataset) -> dict[str, list[str]]:
+def _ranges(dataset: Dataset) -> list[str]:
+    """Gives black and white, or else the values of each variable."""
+    if not dataset.options.standardise:
+        return [f"black to white is {described(dataset.value_range)}"]
     fields = np.stack([dataset[index][0] for index in _shown(dataset)], axis=-1)
     names = channel_names(dataset.metadata, dataset.shape[2], with_units=True)
     lines = [
@@ -147,8 +127,7 @@ def _variables(dataset: Dataset) -> dict[str, list[str]]:
         f"{np.isnan(values).mean():.1%} of its cells are missing"
         for name, values in zip(names[:LISTED_CLASSES], np.moveaxis(fields, 2, 0), strict=False)
     ]
-    shown = f"These figures are of the {fields.shape[-1]} fields in the picture."
-    return {"Variable": lines, "Fields": [f"{shown} Train with the config `fields`."]}
+    return [*lines, "These figures are of the fields in the grid. Train with the config `fields`."]
 
 
 def _shown(dataset: Dataset) -> list[int]:
@@ -159,7 +138,7 @@ def _shown(dataset: Dataset) -> list[int]:
 def _classes(dataset: Dataset) -> str:
     names, labels = dataset.class_names, dataset.labels
     if not names or labels is None:
-        return ", ".join(names[:LISTED_CLASSES]) + ", …" * (len(names) > LISTED_CLASSES) or "none"
+        return some(names, "name") if names else "none"
     counts = np.bincount(labels, minlength=len(names))
     spread = f"; from {counts.min():,} to {counts.max():,} images each"
     listed = _counted(dict(zip(names, counts.tolist(), strict=True)), LISTED_CLASSES)
