@@ -10,7 +10,7 @@ from hdm_jax.data.fields import read_fields, write_fields
 from hdm_jax.data.open import image_files
 from hdm_jax.data.options import NO_LABELS
 from hdm_jax.data.pictures import Shape, image_size, read_image, read_mask
-from hdm_jax.data.source import Source, Survey, open_dataset, open_source, survey
+from hdm_jax.data.source import Source, Survey, open_dataset, open_source
 from hdm_jax.data.sources.memory import as_array, is_array
 from hdm_jax.data.table import digest
 
@@ -34,6 +34,5 @@ __all__ = [
     "read_image",
     "read_mask",
     "reader_threads",
-    "survey",
     "write_fields",
 ]

@@ -45,6 +45,7 @@ def batches(
     flip: bool = False,
     host_index: int = 0,
     host_count: int = 1,
+    raw: bool = False,
 ) -> Generator[Batch, None, None]:
     """Yields this host's share of each global batch, for ever. Close it to end its threads.
 
@@ -56,6 +57,8 @@ def batches(
         flip: Whether to mirror half of the images left to right.
         host_index: Which contiguous slice of the global batch this host reads.
         host_count: How many slices there are. The global batch does not depend on it.
+        raw: Whether to leave the work on every pixel to `finished_batch`. 8-bit images then stay
+            uint8, and are not yet mirrored: "flip" says which of them are to be.
 
     Yields:
         "image", float32 (batch_size // host_count, height, width, channels) in [-1, 1], and
@@ -68,28 +71,6 @@ def batches(
         >>> next(stream)["image"].shape
         (4, 8, 8, 3)
         >>> stream.close()
-    """
-    hosts = {"host_index": host_index, "host_count": host_count}
-    return raw_batches(
-        dataset, batch_size, finished_batch, seed=seed, start_step=start_step, flip=flip, **hosts
-    )
-
-
-def raw_batches(
-    dataset: Dataset,
-    batch_size: int,
-    finish: Callable[[Batch], Batch] = dict,
-    *,
-    seed: int,
-    start_step: int = 0,
-    flip: bool = False,
-    host_index: int = 0,
-    host_count: int = 1,
-) -> Generator[Batch, None, None]:
-    """Yields what `batches` does, but leaves the work on every pixel to `finished_batch`.
-
-    8-bit images stay uint8, and are not yet mirrored: "flip" says which of them are to be. The
-    threads that read ahead apply `finish` to each batch.
     """
     check_integer("train.batch_size", batch_size, 1)
     check_integer("seed", seed, 0)
@@ -115,13 +96,18 @@ def raw_batches(
                     batch["given"] = _stacked(given, own_units or dataset.given_is_vector)
                 if flip:
                     batch["flip"] = random_words(size, Purpose.FLIP, seed, step)[rows] % 2 == 1
-                return finish(batch)
+                return batch if raw else finished_batch(batch)
 
             # Batches gain from overlapping only where they wait for decoding or for copying.
             overlaps = dataset.reads_slowly or math.prod(dataset.shape) >= LARGE_IMAGE_VALUES
             yield from _prefetch(load, int(start_step), PREFETCHED_BATCHES if overlaps else 1)
 
     return stream()  # An inner generator, so that bad arguments raise at the call.
+
+
+def raw_batches(dataset: Dataset, batch_size: int, **options: Any) -> Generator[Batch, None, None]:
+    """Yields what `batches` does with `raw=True`."""
+    return batches(dataset, batch_size, raw=True, **options)
 
 
 def finished_batch(batch: Mapping[str, Any]) -> dict[str, Any]:

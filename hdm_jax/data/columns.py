@@ -60,9 +60,8 @@ def wanted_split(table: Table, wanted: str) -> Table:
         return table
     chosen, known = splits.choose(cells, table.origin, wanted)
     others = {name: column for name, column in table.columns.items() if name != key}
-    table = dataclasses.replace(
-        table, columns=others, splits=tuple(dict.fromkeys(table.splits + known))
-    )
+    known = tuple(dict.fromkeys(table.splits + known))
+    table = dataclasses.replace(table, columns=others, splits=known)
     rows = np.flatnonzero(np.isin(cells, chosen))
     if len(rows) == len(table):
         return table
@@ -82,6 +81,11 @@ def usual_column(usual: Iterable[str], columns: Iterable[str]) -> str | None:
     """Finds the first of `usual` among `columns`, whatever their case and spacing."""
     spellings = {_plain(column): column for column in reversed(list(columns))}
     return next((spellings[name] for name in map(_plain, usual) if name in spellings), None)
+
+
+def usual_label(columns: Iterable[str], options: DataOptions) -> str | None:
+    """Finds the column that `labels_from` names, or else one with a usual name for labels."""
+    return usual_column(filter(None, [options.label_column, *LABEL_COLUMNS]), columns)
 
 
 def _free(table: Table, options: DataOptions) -> list[str]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hdm_jax.config.images import CENTRE, CROP, FITS
+from hdm_jax.config.images import CROP, FITS
 from hdm_jax.data.errors import unusable
 from hdm_jax.data.fields import resized_metadata
 from hdm_jax.data.pictures import (
@@ -55,11 +55,6 @@ class Record(NamedTuple):
     label: int = 0
     given: Any = None
 
-    @property
-    def missing(self) -> np.ndarray:
-        """Booleans that are true in the missing cells of the image."""
-        return np.isnan(self.image)
-
 
 class Dataset:
     """Images of one shape, read on demand from any thread. Made by `open_dataset`.
@@ -86,13 +81,11 @@ class Dataset:
         self.class_names = source.labels.class_names
         self.given_is_vector = source.given is not None and not source.given.holds_images
         self.given_shape = self._given_shape()
-        self._decodings = source.decodings(self.shape)
+        self._decoding, self._given_decoding = source.decoding(self.shape), source.given_decoding
         self.inspected = 0
         self._bad, self._lock = dict[int, str](), threading.Lock()
         self._setting = spell("data.source")  # Reading threads do not know the caller's terms.
-        self._smaller_crops = (
-            f"lower {spell('data.image_size')}, or set {spell('data.fit', CENTRE)}"
-        )
+        self._smaller_crops = f"lower {spell('data.image_size')}, or leave out {spell('data.fit')}"
 
         self._kept: dict[int, Record] = {}  # each image at our shape, or whole if we cut crops
         self._keeps, self.crops_per_read = False, 1
@@ -169,7 +162,7 @@ class Dataset:
     @property
     def value_range(self) -> Any:
         """The stored values of black and white."""
-        return self._decodings.image.value_range
+        return self._decoding.value_range
 
     @property
     def labels(self) -> np.ndarray | None:
@@ -191,9 +184,8 @@ class Dataset:
         """The same for the given fields, of their own file or as other variables of the source."""
         metadata, names = self.source.table.given_metadata, self.options.given_columns
         if not metadata and names and self.metadata:
-            return self.metadata | {
-                "variables": [{"name": name, "attributes": {}} for name in names]
-            }
+            variables = [{"name": name, "attributes": {}} for name in names]
+            return self.metadata | {"variables": variables}
         return self._fitted(metadata, self.given_shape, 1) if not self.given_is_vector else metadata
 
     @property
@@ -244,8 +236,8 @@ class Dataset:
         source, (height, width, channels) = self.source, self.shape
         wanted: Wanted = (None, None, channels) if self.fit == CROP else self.shape
         stored, label = source.images.read(row), int(source.labels.read(row))
-        factor = source.factor if self._decodings.given else None
-        image = decode(stored, wanted, self._decodings.image, factor)
+        factor = source.factor if self._given_decoding else None
+        image = decode(stored, wanted, self._decoding, factor)
         if image.shape[0] < height or image.shape[1] < width:
             raise BadImageError(
                 f"at {image.shape[0]}×{image.shape[1]} it is smaller than the crops of "
@@ -253,7 +245,7 @@ class Dataset:
             )
         if source.given is None or self.given_shape is None:
             return Record(image, label)
-        if self._decodings.given is None:
+        if self._given_decoding is None:
             return Record(image, label, np.reshape(source.given.read(row), self.given_shape))
         size = source.images.shape or own_shape(stored, wanted, self.options.axes)
         wanted = (None, None, self.given_shape[2]) if self.fit == CROP else self.given_shape
@@ -264,7 +256,7 @@ class Dataset:
                 raise BadImageError(
                     f"it is {own[0]}×{own[1]} beside an image of {size[0]}×{size[1]}"
                 )
-            return Record(image, label, decode(given, wanted, self._decodings.given, 1))
+            return Record(image, label, decode(given, wanted, self._given_decoding, 1))
         except BadImageError as error:
             raise BadImageError(f"its given image is bad, since {error}") from None
 
@@ -295,53 +287,38 @@ class Dataset:
         return 100 * len(self._bad) > MAX_BAD_PERCENT * among
 
     def _given_shape(self) -> Shape | None:
-        channels, factor, (height, width, _) = (
-            self.source.given_channels,
-            self.source.factor,
-            self.shape,
-        )
+        channels, factor = self.source.given_channels, self.source.factor
         if channels is None or self.given_is_vector:
             return (1, 1, channels) if channels else None
-        size = self.source.survey().size
-        is_whole = (height, width) == size and self.fit != CROP
-        if not is_whole and (height % factor or width % factor):
+        size, own = self.shape[:2], self.source.survey().size
+        sides = size if self.fit == CROP else () if size == own else (*size, *own)
+        if any(side % factor for side in sides):
             raise unusable(
-                f"the given images are {factor} times smaller than the images, so "
-                f"{spell('data.image_size')} must be a multiple of {factor}; got {height}×{width}."
+                f"the given images are {factor} times smaller, so {spell('data.image_size')} must "
+                f"be a multiple of {factor}, and fields with partial coarse cells cannot be "
+                f"resized from their {own[0]}×{own[1]}; got {size[0]}×{size[1]}."
             )
-        if not is_whole and self.fit != CROP and (size[0] % factor or size[1] % factor):
-            raise unusable(
-                f"fields with partial coarse cells cannot be resized. Set "
-                f"{spell('data.image_size', size)}."
-            )
-        return math.ceil(height / factor), math.ceil(width / factor), channels
+        return math.ceil(size[0] / factor), math.ceil(size[1] / factor), channels
 
     def _plan_reading(self) -> None:
         """Keeps what is decoded if all of it fits. Otherwise one decoding gives several crops."""
         image, _, given = self.decoded(0)
         pixel_bytes = (image.nbytes + getattr(given, "nbytes", 0)) / math.prod(image.shape[:2])
-        area = own_area = self.shape[0] * self.shape[1]
-        if self.fit == CROP:
-            own_area = int(
-                np.mean([height * width for height, width, _ in self.source.shapes.elements()])
-            )
+        shapes = self.source.shapes.elements() if self.fit == CROP else [self.shape]
+        own_area = int(np.mean([height * width for height, width, _ in shapes]))
         fits = len(self) * (own_area * pixel_bytes + RECORD_BYTES) <= CACHE_BYTES
         is_stored_so = image.dtype == np.uint8 and image.shape == self.source.images.shape
         self._keeps = fits and self.source.table.is_repeatable and not is_stored_so
-        if not fits:
-            self.crops_per_read = int(
-                np.clip(CROPPED_SHARE * own_area / area, 1, MAX_CROPS_PER_READ)
-            )
+        crops = CROPPED_SHARE * own_area / math.prod(self.shape[:2])
+        self.crops_per_read = 1 if fits else int(np.clip(crops, 1, MAX_CROPS_PER_READ))
 
     def _fitted(self, metadata: Any, shape: Any, factor: int) -> dict[str, Any] | None:
         if not metadata or "dimensions" not in metadata or self.fit == CROP:
             return metadata
         size = tuple(side["size"] for side in metadata["dimensions"])
-        return (
-            metadata
-            if size == shape[:2]
-            else resized_metadata(metadata, kept_spans(size, shape, factor), shape)
-        )
+        if size == shape[:2]:
+            return metadata
+        return resized_metadata(metadata, kept_spans(size, shape, factor), shape)
 
 
 def reader_threads() -> ThreadPoolExecutor:

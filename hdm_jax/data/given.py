@@ -22,6 +22,8 @@ from hdm_jax.data.sources.numpy_files import load_npy
 from hdm_jax.data.table import GIVEN, IMAGE, Column, Table, stacked, watch
 from hdm_jax.errors import suggestion
 
+ORIGIN = "the given array"
+
 
 def with_given(table: Table, images: Column, size: Sequence[int], options: DataOptions) -> Table:
     """Makes the column `GIVEN`, of images or of vectors, for `images` of about that `size`."""
@@ -31,12 +33,14 @@ def with_given(table: Table, images: Column, size: Sequence[int], options: DataO
     if options.given is None or (names and columns.keys() >= set(names)):
         parts = [columns[name] for name in names or [GIVEN]]
         if not any(part.holds_images for part in parts):
-            return table.with_columns(given=_vectors(parts, table))
+            return table.with_columns(given=_vectors(parts))
         return table.with_columns(given=stacked(parts, table.origin) if parts[1:] else parts[0])
     other = _open_given(table, size, options)
     given = other.columns[IMAGE]
     if images.files and given.files:
-        given = given.take(_places_by_name(table, images.files, other, given.files))
+        # A folder without splits may hold the given images of every split.
+        may_be_more = len(table.splits) > len(other.splits)
+        given = given.take(_places_by_name(images.files, given.files, other.origin, may_be_more))
     elif len(other) != len(table):
         raise unusable(
             f"there are {len(other):,} given images for the {len(table):,} images. Give one "
@@ -48,15 +52,8 @@ def with_given(table: Table, images: Column, size: Sequence[int], options: DataO
             f"files are paired with rows by their place, and it is unclear whether {files[at]} or "
             f"{numbered[at]} comes first. Pad their numbers with zeros, or give both as files."
         )
-
-    def check_unchanged() -> None:
-        table.check_unchanged()
-        other.check_unchanged()
-
-    paired = table.with_columns(given=given if given.holds_images else _vectors([given], table))
-    return dataclasses.replace(
-        paired, check_unchanged=check_unchanged, given_metadata=other.metadata
-    )
+    table = table.with_columns(given=given if given.holds_images else _vectors([given]))
+    return dataclasses.replace(table.watching(other.check_unchanged), given_metadata=other.metadata)
 
 
 def _open_given(table: Table, size: Sequence[int], options: DataOptions) -> Table:
@@ -71,17 +68,13 @@ def _open_given(table: Table, size: Sequence[int], options: DataOptions) -> Tabl
     check_unchanged = watch([path] if path else [])
     if path and path.suffix == ".npy":
         given = load_npy(path)
-    is_list = isinstance(given, list | tuple) and len(given) > 0 and not is_image(given[0])
     # Hugging Face's and xarray's objects name their own axes.
-    is_array = len(getattr(given, "shape", ())) > 0 and not (
-        hasattr(given, "features") or hasattr(given, "dims")
-    )
-    if is_list or is_array:
-        cells = given if is_list else lazy_array(given, options)
-        column = Column.of(cells) if is_list else given_column(cells, size, "the given array")
-        return Table(
-            "the given array", len(cells), {IMAGE: column}, str, check_unchanged=check_unchanged
-        )
+    is_array = getattr(given, "shape", ()) and not {"features", "dims"} & set(dir(given))
+    if is_array:
+        column = given_column(array := lazy_array(given, options), size, ORIGIN)
+        return Table(ORIGIN, array.shape[0], {IMAGE: column}, str, check_unchanged=check_unchanged)
+    if isinstance(given, list | tuple) and given and not is_image(given[0]):
+        return Table(ORIGIN, len(given), {IMAGE: Column.of(given)}, str)
     own = DataOptions(
         split=options.split,
         labels_from=NO_LABELS,
@@ -92,62 +85,42 @@ def _open_given(table: Table, size: Sequence[int], options: DataOptions) -> Tabl
     return dataclasses.replace(other, columns={IMAGE: other.columns[image_column(other, own)]})
 
 
-def _vectors(parts: Sequence[Column], table: Table) -> Column:
+def _vectors(parts: Sequence[Column]) -> Column:
     """Joins columns of numbers as continuous labels, each of shape (1, 1, k)."""
 
-    def vector(index: int) -> np.ndarray | None:
+    def vector(index: int) -> np.ndarray:
         with contextlib.suppress(ValueError, TypeError):
-            values = np.concatenate(
-                [np.asarray(part.read(index), np.float32).ravel() for part in parts]
-            )
-            return values.reshape(1, 1, -1) if values.size and np.isfinite(values).all() else None
-        return None
-
-    # Values that come with their images are checked as those are read.
-    checked = [vector(row) for row in range(len(table) if parts[0].whole else 1)]
-    if bad := [table.name(row) for row, values in enumerate(checked) if values is None]:
-        raise unusable(
-            f"the given values of {some(bad, 'image')} are neither an image nor finite numbers. "
-            "Fill them in."
-        )
-    shape = np.shape(checked[0])  # type: ignore[arg-type]
+            return np.hstack([np.asarray(part.read(index), np.float32).ravel() for part in parts])
+        return np.empty(0)
 
     def read(index: int) -> np.ndarray:
-        if (values := vector(index)) is None or values.shape != shape:
+        if not (0 < (values := vector(index)).size == length and np.isfinite(values).all()):
             raise BadImageError("its given values are not a full row of finite numbers")
-        return values
+        return values.reshape(1, 1, length)
 
-    return Column(read, shape=shape)
+    if not ((length := vector(0).size) and np.isfinite(vector(0)).all()):
+        raise unusable("the first values are neither an image nor finite numbers. Fill them in.")
+    return Column(read, shape=(1, 1, length))
 
 
 def _places_by_name(
-    table: Table, files: Sequence[str], other: Table, given_files: Sequence[str]
+    files: Sequence[str], given_files: Sequence[str], origin: str, may_be_more: bool
 ) -> np.ndarray:
     """Finds the given file of each file, which has its name but for the suffix."""
-    sides = [
-        [posixpath.splitext(name)[0] for name in inner_names(side)] for side in (files, given_files)
-    ]
-    bases = [list(map(posixpath.basename, side)) for side in sides]
-    if set(sides[0]) != set(sides[1]) and all(len(set(side)) == len(side) for side in bases):
-        sides = bases  # Only one of them may be sorted into folders.
-    ours, theirs = map(collections.Counter, sides)
-    # A folder without splits may hold the given images of every split.
-    may_have_more = len(table.splits) > len(other.splits)
-    lone = [f"{key}.*" for key in ours if not ours[key] == theirs[key] == 1]
-    spare = [f"{key}.*" for key in theirs if not (ours[key] or may_have_more)]
-    odd = [(table.origin, lone), (other.origin, spare)]
-    if faults := [f"{some(names, 'file')} of {origin}" for origin, names in odd if names]:
+    sides = files, given_files
+    ours, theirs = ([posixpath.splitext(name)[0] for name in inner_names(side)] for side in sides)
+    counts, given_counts = collections.Counter(ours), collections.Counter(theirs)
+    keys = set(ours if may_be_more else ours + theirs)
+    if lone := [f"{key}.*" for key in keys if not counts[key] == given_counts[key] == 1]:
         raise unusable(
-            f"{' and '.join(faults)} cannot be paired. Each image needs exactly one given file of "
-            "the same name, whatever its suffix."
+            f"{some(lone, 'file')} cannot be paired. Each image needs exactly one file in {origin} "
+            "with the same subfolder and name, whatever its suffix."
         )
-    place_of = {key: place for place, key in enumerate(sides[1])}
-    places = np.array([place_of[key] for key in sides[0]])
-    pairs = zip(files, (given_files[place] for place in places), strict=True)
-    for folders in {tuple(map(posixpath.dirname, pair)) for pair in pairs}:
-        if len(set(map(splits.mentioned, folders)) - {None}) > 1:
-            raise unusable(
-                f"the images in {folders[0]} would be paired with those in {folders[1]}, of "
-                f"another split. Add their own given images to {other.origin}."
-            )
-    return places
+    folders = [posixpath.dirname(posixpath.commonprefix(list(side))) for side in sides]
+    if len(set(map(splits.mentioned, folders)) - {None}) > 1:
+        raise unusable(
+            f"the images in {folders[0]} would be paired with those in {folders[1]}, of another "
+            f"split. Add their own given images to {origin}."
+        )
+    place_of = {key: place for place, key in enumerate(theirs)}
+    return np.array([place_of[key] for key in ours])

@@ -1,7 +1,7 @@
 """A column of labels of any kind, as class numbers and the names of the classes."""
 
 import collections
-import dataclasses
+import contextlib
 import decimal
 import re
 import unicodedata
@@ -74,36 +74,20 @@ def as_in_training(labels: Column, known: ClassNames, files: Sequence[str] = ())
     if labels.whole is None or set(known).isdisjoint(labels.class_names):
         return labels
     new = np.array([number_of[name] for name in labels.class_names], np.int32)
-    return dataclasses.replace(Column.of(new[labels.whole()]), class_names=tuple(number_of))
+    return Column.of(new[labels.whole()], tuple(number_of))
 
 
 def _of_array(
     labels: np.ndarray, names: ClassNames, origin: str, least: int = ABSENT
 ) -> tuple[np.ndarray, ClassNames]:
     """Reads an array of class numbers, one-hot rows, or names that are taken as they are."""
-    if labels.dtype.kind == "O":  # as from pandas and HDF5
-        labels = np.array(labels.tolist())
-    if labels.size != len(labels):
-        is_table = labels.ndim == 2 and labels.dtype.kind in "buif"
-        if not (
-            is_table
-            and ((labels == 1).sum(1) == 1).all()
-            and np.count_nonzero(labels) == len(labels)
-        ):
-            raise _refusal(f"{origin} has labels of shape {labels.shape}. Give one for each image")
-        labels = labels.argmax(1)
-    labels = labels.reshape(-1)
+    labels = one_each(labels.tolist() if labels.dtype.kind == "O" else labels, origin)
     if labels.dtype.kind in "US":
-        found, places = np.unique(labels, return_inverse=True)
-        texts = list(map(_decoded, found.tolist()))
-        names = names if set(texts) <= set(names) else tuple(filter(None, texts))
-        number_of = {name: number for number, name in enumerate(names)}
-        return np.array([number_of.get(text, ABSENT) for text in texts], np.int32)[places], names
+        texts = list(map(_decoded, labels.tolist()))
+        return _of_names(texts, sorted(set(texts) - {""}), names)
     limit = len(names) or MAX_CLASSES
-    in_range = (
-        labels.dtype.kind in "buif" and least <= float(labels.min()) <= float(labels.max()) < limit
-    )
-    if not (in_range and (labels % 1 == 0).all()):
+    is_number = labels.dtype.kind in "buif" and (labels == np.floor(labels)).all()
+    if not (is_number and least <= float(labels.min()) <= float(labels.max()) < limit):
         raise _refusal(
             f"the labels of {origin} must be strings, or whole numbers from 0 to {limit - 1:,}. "
             "Number the classes from 0"
@@ -119,17 +103,34 @@ def _of_cells(
     >>> _of_cells(["10", 9.0, None, " 9"], (), "")
     (array([ 1,  0, -1,  0], dtype=int32), ('9', '10'))
     """
-    if len({len(cell) for cell in cells if isinstance(cell, list)}) > 1:  # so no one-hot rows
-        raise _refusal(f"{origin} gives some images several labels. Give one for each")
+    if any(isinstance(cell, list) for cell in cells):
+        cells = one_each(cells, origin).tolist()
     texts = [_cell_text(cell, origin) for cell in cells]
     spelling = _plain_numbers(set(texts))
     texts = [spelling.get(text, text) for text in texts]
     found = sorted(set(texts) - {""}, key=int if spelling else str)
     if spelling and (names or (found[:1] == ["0"] and int(found[-1]) < MAX_CLASSES)):
         return _of_array(np.array([int(text or ABSENT) for text in texts]), names, origin)
-    names = names if set(found) <= set(names) else tuple(found)
+    return _of_names(texts, found, names)
+
+
+def _of_names(
+    texts: list[str], found: list[str], declared: ClassNames
+) -> tuple[np.ndarray, ClassNames]:
+    names = declared if set(found) <= set(declared) else tuple(found)
     number_of = {name: number for number, name in enumerate(names)}
     return np.array([number_of.get(text, ABSENT) for text in texts], np.int32), names
+
+
+def one_each(cells: Any, origin: str) -> np.ndarray:
+    """Makes a vector of labels that may each be a one-hot row, or a list of one."""
+    with contextlib.suppress(ValueError):  # of ragged rows
+        if (labels := np.asarray(cells)).size == len(labels):
+            return labels.reshape(-1)
+        is_one = labels == 1
+        if labels.ndim == 2 and (is_one.sum(1) == 1).all() and (labels == is_one).all():
+            return is_one.argmax(1)
+    raise _refusal(f"{origin} gives some images several labels. Give one for each")
 
 
 def _plain_numbers(texts: set[str]) -> dict[str, str]:
@@ -146,13 +147,9 @@ def _plain_numbers(texts: set[str]) -> dict[str, str]:
 
 
 def _cell_text(cell: Any, origin: str) -> str:
-    if isinstance(cell, list) and len(cell) == 1:
-        cell = cell[0]
-    elif isinstance(cell, list) and cell.count(1) == 1 and cell.count(0) == len(cell) - 1:
-        cell = cell.index(1)
     if cell is None or (isinstance(cell, float) and np.isnan(cell)):
         return ""
-    if isinstance(cell, list | dict) or (isinstance(cell, float) and not cell.is_integer()):
+    if isinstance(cell, dict) or (isinstance(cell, float) and not cell.is_integer()):
         raise _refusal(
             f"{origin} has the label {str(cell)[:60]}, which is not one class. Give names or "
             "whole numbers"

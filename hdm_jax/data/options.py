@@ -1,12 +1,11 @@
 """What is asked of a source, checked once and then frozen."""
 
 import dataclasses
-import math
 import os
 from pathlib import Path
 from typing import Any
 
-from hdm_jax.config.images import BY_DATE, CENTRE, FITS, HOLD_OUTS, LAST, MATCHES, check_text
+from hdm_jax.config.images import BY_DATE, CENTRE, HOLD_OUTS, LAST, MATCHES, check_text
 from hdm_jax.data.pictures import AXES, ValueRange, Wanted, check_value_range, check_wanted
 from hdm_jax.errors import InputError, check_choice, check_integer, spell
 
@@ -54,21 +53,16 @@ class DataOptions:
 def checked_options(**fields: Any) -> DataOptions:
     """Makes `DataOptions` from values as a user gives them."""
     asked = DataOptions(**fields)
-    if not isinstance(asked.split, str):
-        raise InputError(
-            f"{spell('data.split')} must be a name such as 'train' or 'test'; got {asked.split!r}."
-        )
+    check_text("data.split", asked.split)
     for name in ("images_from", "labels_from", "configuration"):
         if fields.get(name) is not None:
             check_text(f"data.{name}", fields[name])
     if asked.subset is not None:
         check_integer("data.subset", asked.subset, 1)
-    check_integer("data.held_out", asked.held_out, 0, (asked.subset or math.inf) - 1)
     check_integer("data.subset_seed", asked.subset_seed, 0)
     check_integer("data.history", asked.history, 0)
     check_choice("data.hold_out", asked.hold_out, HOLD_OUTS)
     check_choice("data.match", asked.match, MATCHES)
-    check_choice("data.fit", asked.fit, FITS)
     axes = None if asked.axes is None else str(asked.axes).upper().removeprefix("N")
     if axes is not None:
         check_choice("data.axes", axes, AXES)

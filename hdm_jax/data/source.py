@@ -4,13 +4,12 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import os
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from hdm_jax.config.images import BY_DATE, CENTRE, LAST, RANDOM
+from hdm_jax.config.images import RANDOM
 from hdm_jax.data import labels, splits
 from hdm_jax.data.columns import image_column, label_column
 from hdm_jax.data.dataset import Dataset, whole_factor
@@ -74,11 +73,6 @@ class Survey:
         return len({shape[:2] for shape in self.shapes}) == 1
 
 
-class Decodings(NamedTuple):
-    image: Decoding
-    given: Decoding | None
-
-
 class Source:
     """An open source, from which a survey and any number of data sets are made.
 
@@ -99,15 +93,14 @@ class Source:
         self.labels = _labels(table, label_key, options)
         if splits.canonical(options.split) not in (splits.TRAIN, ALL_SPLITS) and label_key:
             self._number_as_in_training(source, label_key)
-        unread = sorted(
-            table.columns.keys() - {image_key, label_key, FOLDERS, GIVEN, *options.given_columns}
-        )
+        used = {image_key, label_key, FOLDERS, GIVEN, *options.given_columns}
+        unread = sorted(table.columns.keys() - used)
         if unread and not table.metadata:
             settings = f"{spell('data.labels_from')} and {spell('data.given')}"
             self.table = table.ignoring(f"The columns {unread[:20]}, which {settings} can name.")
         self.given: Column | None = None
         self.given_channels: int | None = None
-        self.factor, self._decodings = 1, dict[int, Decodings]()
+        self.factor, self._decodings = 1, dict[int, Decoding]()
         if options.given is not None or GIVEN in table.columns.keys() - {image_key, label_key}:
             size = self.shapes.most_common(1)[0][0]
             with known_as({"data.source": "data.given"}):
@@ -148,9 +141,8 @@ class Source:
         held, others = order[:held_out], order[held_out:]
         if held_out and options.hold_out != RANDOM and (parts := self._unleaking_parts(held_out)):
             held, others = parts[1], order[np.isin(order, parts[0])]
-        return np.sort(
-            held if part == "held_out" else others[: size - held_out if options.subset else None]
-        )
+        others = others[: size - held_out] if options.subset else others
+        return np.sort(held if part == "held_out" else others)
 
     @functools.cached_property
     def shapes(self) -> collections.Counter[Shape]:
@@ -180,16 +172,29 @@ class Source:
         listing = [str(len(self)), numbers, *self.labels.class_names]
         return digest(listing, self.table.listing(), *(samples if self.table.is_repeatable else ()))
 
-    def decodings(self, shape: Wanted) -> Decodings:
-        """Chooses how all the images, and all the given images, are decoded to a shape."""
+    def decoding(self, shape: Wanted) -> Decoding:
+        """Chooses how all the images are decoded to a shape."""
         if shape[2] not in self._decodings:
             stated = self.images.value_range or self.options.value_range
-            is_image = self.given is not None and self.given.holds_images
-            self._decodings[shape[2]] = Decodings(
-                self._decoding(self.images, shape, stated),
-                self._given_decoding() if is_image else None,
-            )
+            self._decodings[shape[2]] = self._decoding(self.images, shape, stated)
         return self._decodings[shape[2]]
+
+    @functools.cached_property
+    def given_decoding(self) -> Decoding | None:
+        """The same for given images. The images' range holds for neither bytes nor [0, 1]."""
+        if not (self.given and self.given.holds_images and self.given_channels):
+            return None
+        asked, shape = self.options.value_range, (None, None, self.given_channels)
+        with contextlib.suppress(AmbiguousRangeError):
+            plain = self._decoding(self.given, shape, None)
+            if plain.value_range in (EIGHT_BITS, UNIT) or not asked:
+                return plain
+        if not asked:
+            raise InputError(
+                f"{spell('data.given')}: black and white are ambiguous. Give floats in [0, 1], or "
+                f"keep their values with {spell('data.standardise', True)}."
+            )
+        return self._decoding(self.given, shape, asked)
 
     def _decoding(self, column: Column, shape: Wanted, value_range: ValueRange | None) -> Decoding:
         # Bytes have no extremes to find, nor does a range that is given need any.
@@ -203,23 +208,6 @@ class Source:
             axes=self.options.axes,
             own_units=self.options.standardise,
         )
-
-    def _given_decoding(self) -> Decoding:
-        """The images' range does not hold for given bytes, nor for floats in [0, 1]."""
-        assert self.given and self.given_channels
-        asked, shape = self.options.value_range, (None, None, self.given_channels)
-        try:
-            plain = self._decoding(self.given, shape, None)
-            if plain.value_range in (EIGHT_BITS, UNIT) or not asked:
-                return plain
-        except AmbiguousRangeError:
-            if not asked:
-                raise InputError(
-                    f"{spell('data.given')}: black and white are ambiguous in the given images. "
-                    "Give floats in [0, 1], or keep their values with "
-                    f"{spell('data.standardise', True)}."
-                ) from None
-        return self._decoding(self.given, shape, asked)
 
     def _sample(self, column: Column, most_bytes: int = 0) -> Iterator[Any]:
         """Yields all of an array of up to `most_bytes`, a block at a time, or else some cells."""
@@ -251,11 +239,9 @@ class Source:
         """Neighbours in a series are alike, and unlabelled fields in an array may be a series."""
         if self.table.hold_out:
             return self.table.hold_out(held_out)
-        rows, is_series = (
-            np.arange(len(self)),
-            self.options.standardise and not self.labels.class_names,
-        )
-        return (rows[:-held_out], rows[-held_out:]) if is_series else None
+        if not self.options.standardise or self.labels.class_names:
+            return None
+        return np.arange(len(self) - held_out), np.arange(len(self) - held_out, len(self))
 
     def _number_as_in_training(self, source: Any, key: str) -> None:
         if self.table.columns[key].class_names:  # They are declared for all the splits.
@@ -268,32 +254,8 @@ class Source:
             self.labels = labels.as_in_training(self.labels, known, files)
 
 
-def open_dataset(
-    source: Any,
-    shape: Shape,
-    *,
-    split: str = "train",
-    subset: int | None = None,
-    held_out: int = 0,
-    hold_out: str = LAST,
-    subset_seed: int = 0,
-    value_range: ValueRange | None = None,
-    images_from: str | None = None,
-    labels_from: str | None = None,
-    colour_profiles: bool = True,
-    tfds_dir: str | os.PathLike[str] | None = None,
-    manual_dir: str | os.PathLike[str] | None = None,
-    part: str = "train",
-    given: Any = None,
-    fit: str = CENTRE,
-    variables: Sequence[str] | str | None = None,
-    standardise: bool = False,
-    axes: str | None = None,
-    configuration: str | None = None,
-    history: int = 0,
-    match: str = BY_DATE,
-) -> Dataset:
-    """Opens a data set and checks that it can be read. Keywords but `part` are `data.*` fields.
+def open_dataset(source: Any, shape: Shape, *, part: str = "train", **fields: Any) -> Dataset:
+    """Opens a data set and checks that it can be read.
 
     Args:
         source: A name or a path, as `data.source` takes, or images in memory. Those may be an
@@ -302,6 +264,10 @@ def open_dataset(
             are images, (image, label) pairs or dicts. An image is a Pillow image, an array with
             its channels first or last, or a file's path or bytes.
         shape: (height, width, channels) to bring every image to.
+        part: "train" or "held_out".
+        **fields: The `data.*` fields below, with the defaults that a config has.
+
+    Keyword Args:
         split: The source's own split, such as "test", or "all" to ignore its splits.
         subset: How many images to choose at random, or None for all.
         held_out: How many of those to keep from training.
@@ -316,7 +282,6 @@ def open_dataset(
         colour_profiles: Whether to convert embedded colour profiles to sRGB.
         tfds_dir: Where TFDS keeps prepared data.
         manual_dir: Where TFDS finds archives that must be downloaded by hand.
-        part: "train" or "held_out".
         given: What a model is shown beside each image: an array or a sequence of as many images,
             a second folder or archive whose files have the same names, or the names of other
             columns, arrays or variables. They may be smaller by a whole factor. Numbers of
@@ -341,30 +306,7 @@ def open_dataset(
         >>> open_dataset((images, [0, 1] * 5), (8, 8, 3), held_out=2).summary
         '8 images of 8×8×3, 2 classes, chosen from 10'
     """
-    opened = open_source(
-        source,
-        check_shape(shape),
-        split=split,
-        subset=subset,
-        held_out=held_out,
-        hold_out=hold_out,
-        subset_seed=subset_seed,
-        value_range=value_range,
-        images_from=images_from,
-        labels_from=labels_from,
-        colour_profiles=colour_profiles,
-        tfds_dir=tfds_dir,
-        manual_dir=manual_dir,
-        given=given,
-        fit=fit,
-        variables=variables,
-        standardise=standardise,
-        axes=axes,
-        configuration=configuration,
-        history=history,
-        match=match,
-    )
-    return opened.dataset(shape, part)
+    return open_source(source, check_shape(shape), **fields).dataset(shape, part)
 
 
 def open_source(source: Any, shape: Wanted | None = None, **fields: Any) -> Source:
@@ -373,21 +315,6 @@ def open_source(source: Any, shape: Wanted | None = None, **fields: Any) -> Sour
     The arguments are those of `open_dataset`. A `shape` only tells an array's axes apart.
     """
     return Source(source, checked_options(shape=shape, **fields))
-
-
-def survey(source: Any, *, part: str = "train", **fields: Any) -> Survey:
-    """Finds a source's count, classes and own size. The arguments are those of `open_dataset`.
-
-    Returns:
-        A `Survey`, with `count`, `class_names`, `size` and `channels`.
-
-    Example:
-        >>> found = survey((np.zeros((4, 24, 32, 3)), ["ice", "sea", "sea", "ice"]))
-        >>> found.count, found.class_names, found.size, found.channels
-        (4, ('ice', 'sea'), (24, 32), 3)
-    """
-    opened = open_source(source, **fields)
-    return dataclasses.replace(opened.survey(), count=len(opened.rows(part)))
 
 
 def _labels(table: Table, key: str | None, options: DataOptions) -> Column:

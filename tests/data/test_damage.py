@@ -73,7 +73,7 @@ def samples(flat_image, tar_of, parquet_of):
         "data_batch_1": pickle.dumps(batch, 4),
         "metadata.csv": b'file_name,label,split\na.png,1,train\n"b.png",2,train\n',
         "metadata.jsonl": "\n".join(map(json.dumps, rows)).encode(),
-        "dataset.json": b'{"labels": [["a.png", 0], ["b.png", [0, 1]]]}',
+        "dataset.json": b'{"labels": [["a.png", [1, 0]], ["b.png", [0, 1]]]}',
     }
 
 

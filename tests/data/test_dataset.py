@@ -55,7 +55,7 @@ def test_held_out_without_a_subset(numbered):
     [
         ({"subset": 0}, r"data\.subset must be a whole number of at least 1"),
         ({"subset": 11}, r"data\.subset, for a source of 10 images, .* from 1 to 10"),
-        ({"subset": 5, "held_out": 5}, r"data\.held_out .* from 0 to 4"),
+        ({"subset": 5, "held_out": 5}, r"data\.held_out.* from 0 to 4"),
         ({"held_out": 10}, r"data\.held_out.* from 0 to 9"),
         ({"subset_seed": -1}, r"data\.subset_seed"),
         ({"hold_out": "first"}, r"data\.hold_out must be one of last, random"),

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from hdm_jax.data import batches, open_dataset, read_image, survey
+from hdm_jax.data import batches, open_dataset, open_source, read_image
 from hdm_jax.data import dataset as dataset_module
 from hdm_jax.errors import InputError
 
@@ -35,7 +35,7 @@ def take(dataset, batch_size, steps, **options):
 
 
 @pytest.fixture
-def pairs(make_folder, tmp_path, tar_of):
+def pairs(make_folder, tmp_path):
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -44,8 +44,6 @@ def pairs(make_folder, tmp_path, tar_of):
     np.savez(tmp_path / "a.npz", images=LARGE, y=SMALL)
     columns = {"image": list(map(png, LARGE)), "sketch": list(map(png, SMALL))}
     pq.write_table(pa.table(columns), tmp_path / "a.parquet")
-    members = named("{}.png", LARGE) | named("{}.sketch.png", SMALL)
-    (tmp_path / "a.tar").write_bytes(tar_of(members))
     rows = "file_name,hint\n" + "".join(f"{n}.png,hints/{n}.png\n" for n in range(6))
     listed = named("{}.png", LARGE) | named("hints/{}.png", SMALL) | {"metadata.csv": rows.encode()}
     items = [{"image": a, "given": b} for a, b in zip(LARGE, SMALL, strict=True)]
@@ -61,7 +59,6 @@ def pairs(make_folder, tmp_path, tar_of):
         "zip": (photos, shutil.make_archive(tmp_path / "sketches", "zip", sketches)),
         "npz": (tmp_path / "a.npz", "y"),
         "parquet": (tmp_path / "a.parquet", "sketch"),
-        "tar": (tmp_path / "a.tar", "sketch.png"),
         "list": (make_folder(listed, "listed"), "hint"),
     }
 
@@ -73,7 +70,7 @@ def test_every_way_of_giving_images(pairs):
         records = [dataset.record(index) for index in range(len(dataset))]
         assert_allclose([record.image for record in records], LARGE / 255, atol=1e-6, err_msg=kind)
         assert_allclose([record.given for record in records], SMALL / 255, atol=1e-6, err_msg=kind)
-        found = survey(source, given=given)
+        found = open_source(source, given=given).survey()
         assert (found.given_channels, found.given_factor) == (1, 2)
 
 
@@ -132,8 +129,23 @@ def test_a_listed_number_is_not_taken_for_a_file(make_folder):
 def test_files_that_do_not_pair_are_named(make_folder):
     photos = make_folder(named("{}.png", LARGE))
     sketches = make_folder(named("{}.png", SMALL[:5]) | {"x.png": png(SMALL[0])}, "sketches")
-    with pytest.raises(InputError, match=r"data\.given: 1 file \(5\.\*\).*1 file \(x\.\*\)"):
+    with pytest.raises(InputError, match=r"data\.given: 2 files \(5\.\*, x\.\*\) cannot be"):
         open_dataset(photos, SHAPE, given=sketches)
+
+
+def test_given_files_lie_in_the_same_subfolders(make_folder):
+    photos = make_folder(named("a/{}.png", LARGE[:1]) | {"b/1.png": png(LARGE[1])})
+    with pytest.raises(InputError, match="same subfolder and name"):
+        open_dataset(photos, SHAPE, given=make_folder(named("{}.png", SMALL[:2]), "flat"))
+    sketches = make_folder({"a/0.bmp": png(SMALL[5]), "b/1.bmp": png(SMALL[1])}, "sorted")
+    dataset = open_dataset(photos, (16, 22, 3), given=sketches)
+    assert_allclose([dataset.record(i).given for i in (0, 1)], SMALL[[5, 1]] / 255, atol=1e-6)
+
+
+def test_a_member_of_a_shard_is_no_column(make_folder, tar_of):
+    source = make_folder({"a.tar": tar_of(named("{}.png", LARGE) | named("{}.s.png", SMALL))})
+    with pytest.raises(InputError, match=r"data\.given: s\.png is neither a path"):
+        open_dataset(source, SHAPE, images_from="png", given="s.png")
 
 
 @pytest.mark.parametrize(
@@ -144,7 +156,8 @@ def test_files_that_do_not_pair_are_named(make_folder):
         (SMALL, (7, 8, 3), "must be a multiple of 2"),
         ([*SMALL[:5], LARGE[5]], SHAPE, r"\[5\]: its given image is bad"),
         (SMALL * 3.0, SHAPE, "ambiguous.*data.standardise"),
-        ([1, 2, 3, 4, 5, np.nan], SHAPE, r"1 image \(the given data\[5\]\)"),
+        ([1, 2, 3, 4, 5, np.nan], SHAPE, r"data\[5\]: its given values are not"),
+        (np.array(list("abcdef")), SHAPE, "neither an image nor finite numbers"),
         ("sketch", SHAPE, "neither a path that exists, nor a column"),
     ],
 )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hdm_jax.data import image_files, open_dataset, survey
+from hdm_jax.data import image_files, open_dataset, open_source
 from hdm_jax.errors import InputError
 from hdm_jax.pictures import image_grid, save_image, save_png
 
@@ -24,7 +24,7 @@ def test_our_own_output_is_exactly_its_images(tmp_path, count, channels, name, g
     images = np.random.default_rng(0).integers(256, size=(count, 8, 8, channels)) / 255
     paths = [save_image(image, tmp_path / name.format(n)) for n, image in enumerate(images)]
     save_png(image_grid(images), tmp_path / f"{grid}.png")
-    found = survey(tmp_path)
+    found = open_source(tmp_path).survey()
     assert (found.shapes, image_files(tmp_path)) == ({(8, 8, channels): count}, paths)
     assert_allclose([x for x, _ in open_dataset(tmp_path, (8, 8, channels))], images, atol=1e-6)
 

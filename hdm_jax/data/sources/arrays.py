@@ -5,7 +5,7 @@ import collections
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ IMAGE_ARRAYS = ("images", "image", "arr_0", "x", "data", "imgs", "img", "set_x")
 LABEL_ARRAYS = ("labels", "label", "arr_1", "y", "fine_labels", "set_y")
 NAME_ARRAYS = ("class_names", "label_names", "classes", "list_classes")
 
-Arrays = Mapping[str, Sequence[Callable[[], Any]]]  # by name, a loader from each file that has it
+Arrays = list[tuple[str, Callable[[], Any]]]  # each one's name, and a function that loads it
 
 
 def array_table(
@@ -49,7 +49,7 @@ def array_column(array: Any, origin: str, options: DataOptions, labelled: bool =
     def read(index: int) -> np.ndarray:
         return layout(array[index : index + 1])[0]
 
-    def blocks() -> Any:
+    def blocks() -> Iterator[np.ndarray]:
         with blaming(origin):
             yield from (layout(array[start : start + step]) for start in range(0, count, step))
 
@@ -77,9 +77,10 @@ def given_column(array: Any, size: Sequence[int], origin: str) -> Column:
 
 
 def named_table(arrays: Arrays, origin: str, options: DataOptions) -> Table:
-    """Reads the images and labels among named arrays. Only those that are needed are loaded."""
-    names_key = usual_column(NAME_ARRAYS, arrays)
-    groups = _by_split([key for key in arrays if key != names_key or key == options.labels_from])
+    """Reads the images and labels among named arrays. Those of one name are laid end to end."""
+    keys = {key for key, _ in arrays}
+    names_key = usual_column(NAME_ARRAYS, sorted(keys - {options.labels_from}))
+    groups = _by_split(keys - {names_key})
     chosen, known = [splits.TRAIN], tuple[str, ...]()
     if list(groups) not in ([], chosen):
         chosen, known = splits.choose(groups, origin, options.split)
@@ -89,39 +90,36 @@ def named_table(arrays: Arrays, origin: str, options: DataOptions) -> Table:
     given = [name for name in options.given_columns if name in role_of]
     free = sorted(set(role_of.values()) - {role_of[name] for name in given})
 
-    def load(name: str) -> Any:
-        keys = [groups[split].get(role_of[name]) for split in chosen]
-        return joined([load() for key in keys if key for load in arrays[key]], origin)
+    def load(role: str) -> Any:
+        wanted = [groups[split].get(role) for split in chosen]
+        return joined([read() for own in wanted for key, read in arrays if key == own], origin)
 
-    def named(setting: str, name: str) -> str:
-        return role_of[named_column(setting, name, role_of, origin)]
+    def named(setting: str, name: str | None) -> Any:
+        return name and role_of[named_column(f"data.{setting}", name, role_of, origin)]
 
-    label = usual_column(LABEL_ARRAYS, free)
-    label = named("data.labels_from", options.label_column) if options.label_column else label
+    label = named("labels_from", options.label_column) or usual_column(LABEL_ARRAYS, free)
+    used = [named("variables", name) for name in options.variables] or [
+        named("images_from", options.images_from) or _image_array(set(free) - {label}, origin)
+    ]
+    stored = list(map(load, used))
     if options.variables:
-        used = [named("data.variables", name) for name in options.variables]
-        parts = [array_column(load(name), origin, DataOptions(axes="HWC"), True) for name in used]
-        images, count = stacked(parts, origin), load(used[0]).shape[0]
+        own = DataOptions(axes="HWC")
+        images = stacked([array_column(array, origin, own, True) for array in stored], origin)
     else:
-        asked = options.images_from and named("data.images_from", options.images_from)
-        used = [asked or _image_array([role for role in free if role != label], origin)]
-        array = load(used[0])
-        images, count = array_column(array, origin, options, label is not None), array.shape[0]
+        images = array_column(stored[0], origin, options, label is not None)
+    count, shape = stored[0].shape[0], images.shape or ()
     columns = {options.images_from or (used[0] if IMAGE in given else IMAGE): images}
     if label and label not in used and options.labels_from != NO_LABELS:
         with blaming(origin):
             labels = np.atleast_1d(load(label)[()])
-        names = _class_names(arrays[names_key], origin) if names_key else ()
+        names = _class_names([read for key, read in arrays if key == names_key], origin)
         columns[options.label_column or LABEL] = Column.of(labels, names)
     for name in given:
-        if (array := load(name)).shape[:1] != (count,):
-            raise unusable(
-                f"{name} in {origin} has the shape {array.shape}, for {count} images. Give "
-                "one row for each."
-            )
-        columns[name] = given_column(array, images.shape or (), origin)
+        if (array := load(role_of[name])).shape[:1] != (count,):
+            raise unusable(f"{name} in {origin} must have a row for each of the {count} images.")
+        columns[name] = given_column(array, shape, origin)
     table = Table(origin, count, columns, lambda index: f"{origin}[{index}]", splits=known)
-    if len(options.variables) == (images.shape or ())[2]:
+    if len(options.variables) == shape[2]:
         variables = [{"name": name, "attributes": {}} for name in options.variables]
         table = dataclasses.replace(table, metadata={"variables": variables})
     unread = set(free) - {*used, label}
@@ -174,7 +172,7 @@ class _Joined:
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
-def _by_split(keys: Sequence[str]) -> dict[str, dict[str, str]]:
+def _by_split(keys: Iterable[str]) -> dict[str, dict[str, str]]:
     """Groups keys by split, and then by role. Those that name no split are for training."""
     groups = collections.defaultdict[str, dict[str, str]](dict)
     for key in sorted(keys, key=lambda key: (splits.parse(key)[0] is not None, key.swapcase())):
@@ -184,14 +182,14 @@ def _by_split(keys: Sequence[str]) -> dict[str, dict[str, str]]:
     return groups
 
 
-def _image_array(roles: list[str], origin: str) -> str:
-    usual = [role for role in roles if usual_column(IMAGE_ARRAYS, [role])]
+def _image_array(roles: set[str], origin: str) -> str:
+    usual = sorted(role for role in roles if usual_column(IMAGE_ARRAYS, [role]))
     # Beside `images`, x and data are something else. Beside each other, either could be them.
-    if len(found := usual or roles) == 1 or usual_column(IMAGE_ARRAYS[:2], usual):
+    if len(found := usual or list(roles)) == 1 or usual_column(IMAGE_ARRAYS[:2], usual):
         return usual_column(IMAGE_ARRAYS, found) or found[0]
     raise unusable(
-        f"cannot tell which array of {origin} holds the images; it has {roles[:20]}. Name one "
-        f"with {spell('data.images_from', 'NAME')}."
+        f"cannot tell which array of {origin} holds the images; it has {sorted(roles)[:20]}. Name "
+        f"one with {spell('data.images_from', 'NAME')}."
     )
 
 
@@ -209,5 +207,5 @@ def _class_names(loaders: Sequence[Callable[[], Any]], origin: str) -> tuple[str
             f"the files of {origin} give their classes different names. Number the classes alike "
             f"in all of them, or set {spell('data.labels_from', NO_LABELS)}."
         )
-    names = lists.pop()
+    names = next(iter(lists), ())
     return names if all(isinstance(name, str) for name in names) else ()

@@ -35,9 +35,7 @@ def class_folders(
     for group in groups.values():
         paths = inner_names(list(group.values()))
         paths = paths if is_literal else _without_shards(paths)
-        found |= {
-            name: path[: max(path.find("/"), 0)] for name, path in zip(group, paths, strict=True)
-        }
+        found.update(zip(group, (path[: max(path.find("/"), 0)] for path in paths), strict=True))
     for split, group in groups.items() if any(found.values()) else ():
         if not any(found[name] for name in group):  # The folder of its one class wraps it all.
             found |= {name: _lone_class(path, split) for name, path in group.items()}
@@ -77,10 +75,8 @@ def _are_one_run(shards: Mapping[str, list[str]]) -> bool:
 
 def _wordnet_names(listing: Listing, classes: set[str]) -> dict[str, str]:
     """Adds the words to ids, as in "n01443537, goldfish", if the source has a table of them."""
-    are_ids = classes and all(map(WORDNET_ID.fullmatch, classes))
-    for table in sorted(
-        n for n in listing.files if are_ids and posixpath.basename(n) in WORDNET_TABLES
-    ):
+    tables = (name for name in listing.files if posixpath.basename(name) in WORDNET_TABLES)
+    for table in sorted(tables) if classes and all(map(WORDNET_ID.fullmatch, classes)) else ():
         text = listing.read_needed(table).decode("utf-8-sig", "surrogateescape")
         if (words := dict(re.findall(r"^(n\d{8})\s+(?:\d+ )?(.+)", text, re.M))).keys() >= classes:
             return {name: f"{name}, {words[name].strip()}" for name in classes}

@@ -1,6 +1,5 @@
 """Image files in a folder or an archive, in the order of their names. A TIFF may hold several."""
 
-import collections
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -8,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hdm_jax.data import splits
-from hdm_jax.data.columns import LABEL_COLUMNS, SPLIT_COLUMNS, named_column, usual_column
+from hdm_jax.data.columns import SPLIT_COLUMNS, named_column, usual_column, usual_label
 from hdm_jax.data.errors import some, unusable
 from hdm_jax.data.options import ALL_SPLITS, FOLDERS, PICTURES, DataOptions
 from hdm_jax.data.pictures import BadImageError, Stored, tiff_pages
@@ -18,23 +17,22 @@ from hdm_jax.data.sources.listing import Listing, inner_names, portable, sample_
 from hdm_jax.data.table import IMAGE, SPLIT, Column, Table
 from hdm_jax.errors import spell
 
-OWN_GRIDS, OWN_RESULT = (
-    ("grid.png", "before_and_after.png"),
-    re.compile(r"\d{6,}\.(png|npy)$|\d{4,}_"),
-)
+OWN_GRIDS = ("grid.png", "before_and_after.png")
+OWN_RESULT = re.compile(r"\d{6,}\.(png|npy)$|\d{4,}_")
 
 
 def read_files(listing: Listing, pictures: list[str], options: DataOptions) -> Table:
     """Reads image files, with a column for each thing that lists and folders say about them."""
     pictures = sorted(pictures, key=lambda name: (portable(name), name))
-    listed, strays = listed_rows(listing, pictures, options)
-    names, members = _one_of_each_sample(pictures, listing, options)
+    rows, strays = listed_rows(listing, pictures, options)
+    names = pictures
     if options.images_from != PICTURES:  # The pictures that a row names, as masks, are no images.
-        masks = {cell for row in listed.values() for cell in row.values() if type(cell) is FileName}
-        names = [name for name in names if name in listed or name not in masks]
-    rows = _joined(members, listed)
-    if not usual_column(filter(None, [options.label_column, *LABEL_COLUMNS]), _keys(rows)):
-        rows = _joined(rows, sidecar_rows(listing, names, options))
+        masks = {cell for row in rows.values() for cell in row.values() if type(cell) is FileName}
+        names = _one_of_each_sample(pictures, listing, options.images_from)
+        names = [name for name in names if name in rows or name not in masks]
+    if not usual_label(_keys(rows), options):
+        for name, row in sidecar_rows(listing, names, options).items():
+            rows[name] = rows.get(name, {}) | row
 
     columns = {}
     for key in _keys(rows):
@@ -103,32 +101,20 @@ def _with_pages(table: Table, key: str, listing: Listing, options: DataOptions) 
     return dataclasses.replace(table.take(file_of), name=name).with_columns(**{key: images})
 
 
-def _one_of_each_sample(
-    pictures: list[str], listing: Listing, options: DataOptions
-) -> tuple[list[str], dict[str, Row]]:
-    """Picks the image of samples that have several, such as 7.jpg and 7.depth.png.
-
-    It also returns each image's fellow members that `data.given` names by their ending.
-    """
-    wanted = options.images_from
-    if wanted == PICTURES or not (listing.has_records or wanted or options.given_columns):
-        return pictures, {}
+def _one_of_each_sample(pictures: list[str], listing: Listing, wanted: str | None) -> list[str]:
+    """Picks the image of samples that have several, such as 7.jpg and 7.depth.png."""
+    if not (listing.has_records or wanted):
+        return pictures
     endings = {name: name[len(sample_key(name)) + 1 :] for name in pictures}
-    given = collections.defaultdict[str, Row](dict)
-    for name in pictures:
-        if endings[name] in options.given_columns:
-            given[sample_key(name)][endings.pop(name)] = FileName(name)
-    names, kinds = list(endings), list(dict.fromkeys(endings.values()))
-    samples = len(set(map(sample_key, names)))
+    kinds, samples = list(dict.fromkeys(endings.values())), len(set(map(sample_key, pictures)))
     if wanted:
         wanted = named_column("data.images_from", wanted, kinds, listing.origin)
-        names = [name for name in names if endings[name] == wanted]
-    elif listing.has_records and len(kinds) <= samples and len(names) > 1.5 * samples:
+    elif len(kinds) <= samples and len(pictures) > 1.5 * samples:
         raise unusable(
             f"each sample of {listing.origin} has several pictures: {', '.join(kinds)}. Choose one "
             f"with {spell('data.images_from', 'NAME')}, where {PICTURES!r} takes them all."
         )
-    return names, {name: given[sample_key(name)] for name in names} if given else {}
+    return [name for name in pictures if wanted in (None, endings[name])]
 
 
 def _splits(
@@ -148,10 +134,6 @@ def _splits(
             f"to it, or set {spell('data.split', ALL_SPLITS)}."
         )
     return {name: found.get(name, splits.TRAIN) for name in names if found}
-
-
-def _joined(rows: dict[str, Row], more: dict[str, Row]) -> dict[str, Row]:
-    return rows | {name: rows.get(name, {}) | row for name, row in more.items()}
 
 
 def _keys(rows: dict[str, Row]) -> list[str]:

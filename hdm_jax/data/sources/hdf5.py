@@ -1,8 +1,6 @@
 """HDF5 files, whose arrays are named like an .npz's, or grouped as in train/images."""
 
-import collections
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ import numpy as np
 from hdm_jax.data.columns import usual_column
 from hdm_jax.data.errors import blaming, format_library, unusable
 from hdm_jax.data.options import DataOptions
-from hdm_jax.data.sources.arrays import NAME_ARRAYS, named_table
+from hdm_jax.data.sources.arrays import NAME_ARRAYS, Arrays, named_table
 from hdm_jax.data.sources.listing import Listing
 from hdm_jax.data.table import Table
 
@@ -20,7 +18,7 @@ PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 def read_hdf5(listing: Listing, names: list[str], options: DataOptions) -> Table:
     """Reads HDF5 files in place. Arrays of one name in several files are laid end to end."""
     h5py = format_library("h5py", "HDF5 files")
-    arrays = collections.defaultdict[str, list[Callable[[], Any]]](list)
+    arrays: Arrays = []
 
     def note(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset):
@@ -29,9 +27,9 @@ def read_hdf5(listing: Listing, names: list[str], options: DataOptions) -> Table
                     f"{name} in {listing.origin} declares fill values or a scale. End the file's "
                     "name in .nc, so that it is read as NetCDF."
                 )
-            arrays[name].append(lambda: node)
+            arrays.append((name, lambda: node))
         if key := usual_column(NAME_ARRAYS, node.attrs):
-            arrays[key].append(functools.partial(np.array, node.attrs[key]))
+            arrays.append((key, functools.partial(np.array, node.attrs[key])))
 
     for path in map(listing.path, names):
         with blaming(path):

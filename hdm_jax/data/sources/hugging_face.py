@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hdm_jax.data import splits
-from hdm_jax.data.errors import blaming, format_library, unusable
+from hdm_jax.data.errors import blaming, damaged, format_library, unusable
 from hdm_jax.data.options import DataOptions
 from hdm_jax.data.sources.label_lists import LISTS, is_description
 from hdm_jax.data.sources.listing import Listing, list_folder
-from hdm_jax.errors import InputError, check_choice, spell
+from hdm_jax.errors import check_choice, spell
 
 PREFIX, CARD = "hf://datasets/", "README.md"
 # The Hub keeps a Parquet copy of most data sets that are in some other form.
@@ -50,37 +50,27 @@ def download(source: str, options: DataOptions) -> tuple[Path, str]:
     name, folder = address["repository"], (address["folder"] or "").strip("/")
     revision = urllib.parse.unquote(address["revision"] or "").replace("~parquet", CONVERTED)
 
-    def fetch(revision: str, *patterns: str) -> Path:
+    def fetch(*patterns: str) -> Path:
         # Its `*` also matches slashes, so a pattern fetches at least the files that it means.
-        wanted = [
-            os.path.normpath(Path(folder, pattern.replace("**/", "*"))) for pattern in patterns
-        ]
+        wanted = [os.path.normpath(Path(folder, each.replace("**/", "*"))) for each in patterns]
         try:
             root = snapshot_download(
                 name, repo_type="dataset", revision=revision or None, allow_patterns=wanted
             )
         except Exception as error:  # Each HTTP client that it has used has its own exceptions.
-            local = (
-                ""
-                if source.startswith(PREFIX)
-                else f"{Path(source).absolute()} does not exist, and "
-            )
             raise FileNotFoundError(
-                f"{spell('data.source')}: {local}the Hugging Face Hub cannot give {source} "
-                f"({' '.join(str(error).split())[:200]}). Check the name and the network. For a "
-                "private or gated data set, run `hf auth login` first."
+                f"{spell('data.source')}: the path {source} does not exist, and the Hugging Face "
+                f"Hub cannot give {name} ({' '.join(str(error).split())[:200]}). Check the name "
+                "and the network. For a private or gated data set, run `hf auth login` first."
             ) from error
         return Path(str(root), folder)
 
-    script = f"{Path(name).name}.py"
-    root = fetch(revision, CARD, script, ".gitattributes")
+    root = fetch(CARD, script := f"{Path(name).name}.py", ".gitattributes")
     if (root / script).exists() and not revision:  # It is never run, but the Hub has run it.
-        folder = options.configuration or folder
-        return fetch(CONVERTED, "*"), f"{PREFIX}{name}@~parquet/{folder}".rstrip("/")
+        folder, revision = options.configuration or folder, CONVERTED
+        return fetch("*"), f"{PREFIX}{name}@~parquet/{folder}".rstrip("/")
     card = _card(root, source, options)
-    return fetch(
-        revision, *([*card.patterns, *(f"*{name}" for name in LISTS)] if card else "*")
-    ), source
+    return fetch(*card.patterns, *(f"*{name}" for name in LISTS)) if card else fetch("*"), source
 
 
 def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
@@ -88,25 +78,18 @@ def list_repository(folder: Path, origin: str, options: DataOptions) -> Listing:
     if not folder.is_dir():
         raise unusable(f"{origin} has no files. Check the name of its folder or configuration.")
     files = list_folder(folder)
-    declared = _saved(folder, origin, options) or _card(folder, origin, options)
-    if declared is None:
+    if not (declared := _saved(folder, origin, options) or _card(folder, origin, options)):
         if options.configuration not in (None, folder.name):
-            raise InputError(
-                f"{origin} has no configurations. Leave out {spell('data.configuration')}."
-            )
+            raise unusable(f"{origin} has no card. Leave out {spell('data.configuration')}.")
         return Listing(origin, files)
     resolve = format_library("datasets.data_files", "a Hugging Face data set").resolve_pattern
-    kept, base = set[str](), folder.absolute()
+    kept, base = set(filter(is_description, files)), str(folder.absolute())
     for pattern in declared.patterns:
         try:
-            kept |= {
-                os.path.relpath(path, base) for path in resolve(pattern, glob.escape(str(base)))
-            }
+            kept |= {os.path.relpath(path, base) for path in resolve(pattern, glob.escape(base))}
         except FileNotFoundError:
-            raise unusable(
-                f"{origin} declares {pattern}, which is missing. Fetch it again."
-            ) from None
-    files = {name: file for name, file in files.items() if name in kept or is_description(name)}
+            raise damaged(origin, f"it declares {pattern}, which is missing") from None
+    files = {name: file for name, file in files.items() if name in kept}
     return Listing(origin, files, declared.splits, bool(declared.splits), declared.class_names)
 
 
@@ -123,30 +106,16 @@ def _card(folder: Path, origin: str, options: DataOptions) -> Declared | None:
         configs = datasets.utils.metadata.MetadataConfigs.from_dataset_card_data(card)
         if not configs:
             return None
-        if not (name := options.configuration or configs.get_default_config_name()):
-            raise unusable(
-                f"{origin} has the configurations {', '.join(configs)}. Choose one with "
-                f"{spell('data.configuration', 'NAME')}."
-            )
+        name = options.configuration or configs.get_default_config_name()
         check_choice("data.configuration", name, configs)
         inside, stated = configs[name].get("data_dir") or "", configs[name].get("data_files")
         by_split = datasets.data_files.sanitize_patterns(stated or "**")
         info = datasets.info.DatasetInfosDict.from_dataset_card_data(card).get(name)
     chosen, known = splits.choose(by_split, origin, options.split) if stated else ([*by_split], ())
+    patterns = [os.path.normpath(Path(inside, own)) for split in chosen for own in by_split[split]]
     features: Any = (info and info.features) or {}
-    return Declared(
-        [
-            os.path.normpath(Path(inside, pattern))
-            for split in chosen
-            for pattern in by_split[split]
-        ],
-        known,
-        {
-            key: tuple(feature.names)
-            for key, feature in features.items()
-            if hasattr(feature, "names")
-        },
-    )
+    names = {key: tuple(getattr(feature, "names", ())) for key, feature in features.items()}
+    return Declared(patterns, known, names)
 
 
 def _saved(folder: Path, origin: str, options: DataOptions) -> Declared | None:
@@ -154,9 +123,8 @@ def _saved(folder: Path, origin: str, options: DataOptions) -> Declared | None:
     parts, known = [""], tuple[str, ...]()
     with blaming(origin):
         if (index := folder / "dataset_dict.json").is_file():
-            parts, known = splits.choose(
-                json.loads(index.read_bytes())["splits"], origin, options.split
-            )
+            stated = json.loads(index.read_bytes())["splits"]
+            parts, known = splits.choose(stated, origin, options.split)
         elif not ((folder / "state.json").is_file() and any(folder.glob("*.arrow"))):
             return None
         states = {part: json.loads((folder / part / "state.json").read_bytes()) for part in parts}

@@ -8,7 +8,7 @@ import posixpath
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from hdm_jax.data.columns import LABEL_COLUMNS, usual_column
+from hdm_jax.data.columns import LABEL_COLUMNS, usual_column, usual_label
 from hdm_jax.data.errors import format_library, unusable
 from hdm_jax.data.labels import NUMBER
 from hdm_jax.data.options import FOLDERS, NO_LABELS, DataOptions
@@ -31,10 +31,6 @@ class FileName(str):
     """A cell that names a picture, such as a mask, by its name in the listing."""
 
 
-def is_list(name: str) -> bool:
-    return name.rpartition("/")[2].lower() in LISTS
-
-
 def is_description(name: str) -> bool:
     base = name.rpartition("/")[2]
     return base.lower() in LISTS or base in WORDNET_TABLES
@@ -46,7 +42,7 @@ def listed_rows(
     """Gives the row of each picture that a list names, and then the names that match no picture."""
     rows, strays = dict[str, Row](), []
     wants_labels = options.labels_from not in (FOLDERS, NO_LABELS)
-    lists = sorted(filter(is_list, listing.files))
+    lists = sorted(name for name in listing.files if posixpath.basename(name).lower() in LISTS)
     known = {portable(picture): picture for picture in pictures} if lists else {}
     for name in lists:
 
@@ -62,12 +58,8 @@ def listed_rows(
                 if isinstance(cell, str) and "." in cell and not NUMBER.fullmatch(cell):
                     row[key] = FileName(other) if (other := find(cell)) else cell
             earlier = rows.setdefault(picture, row)
-            label = usual_column(filter(None, [options.label_column, *LABEL_COLUMNS]), row)
-            if (
-                label
-                and wants_labels
-                and str(earlier.setdefault(label, row[label])) != str(row[label])
-            ):
+            label = wants_labels and usual_label(row, options)
+            if label and str(earlier.setdefault(label, row[label])) != str(row[label]):
                 raise unusable(
                     f"{listing.origin}/{name} gives {picture} two labels, {earlier[label]!r} and "
                     f"{row[label]!r}. Keep one."
@@ -90,10 +82,9 @@ def sidecar_rows(listing: Listing, pictures: Sequence[str], options: DataOptions
             if name := next((name for name in names if name in listing.files), None):
                 yield picture, listing.read_needed(name)
 
-    wants_cls = options.labels_from in (None, "cls")
-    rows: dict[str, Row] = (
-        {name: {"cls": data} for name, data in beside(".cls")} if wants_cls else {}
-    )
+    rows = dict[str, Row]()
+    if options.labels_from in (None, "cls"):
+        rows = {name: {"cls": data} for name, data in beside(".cls")}
     if rows or not (options.label_column or (listing.has_records and not options.labels_from)):
         return rows
     wanted = [options.label_column] if options.label_column else LABEL_COLUMNS

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import logging
 import math
 import os
@@ -16,13 +15,14 @@ import numpy as np
 from PIL import Image
 
 from hdm_jax.data import splits
-from hdm_jax.data.columns import image_column, label_column
+from hdm_jax.data.columns import image_column, usual_label
 from hdm_jax.data.errors import unusable
+from hdm_jax.data.labels import one_each
 from hdm_jax.data.options import DataOptions, names_a_file
 from hdm_jax.data.pictures import BadImageError, blaming_the_image, channels_last, contents
 from hdm_jax.data.sources.arrays import array_table, named_table
 from hdm_jax.data.table import IMAGE, LABEL, Column, Table
-from hdm_jax.errors import InputError, spell
+from hdm_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -39,15 +39,15 @@ def read_memory(data: Any, options: DataOptions) -> Table:
     if _package(data) == "pandas":  # It is indexed by names, and not by places.
         data = data.to_dict("records") if data.ndim == 2 else data.tolist()
     images, labels = data if _is_pair(data) else (data, None)
-    is_odd = labels is not None and not (options.labels_from or _are_classes(labels))
-    labels = None if labels is None or is_odd else as_array(labels)
+    labels = None if labels is None else as_array(labels)
     if is_array(images):
-        table = array_table(ORIGIN, lazy_array(images, options), labels, options)
-    else:
-        table = _read_items(_Items(images, options), options)
-        if labels is not None:
-            table = table.with_columns(**{options.label_column or LABEL: Column.of(labels)})
-    return _without_labels(table) if is_odd else table
+        return array_table(ORIGIN, lazy_array(images, options), labels, options)
+    if not len(images):
+        return Table(ORIGIN, 0, {}, str)
+    table = _read_items(_Items(images, options), options)
+    if labels is None:
+        return table
+    return table.with_columns(**{options.label_column or LABEL: Column.of(labels)})
 
 
 def is_indexable(data: Any) -> bool:
@@ -90,15 +90,16 @@ def is_image(value: Any) -> bool:
         return "bytes" in value
     if isinstance(value, Image.Image | bytes | os.PathLike) or names_a_file(value):
         return True
-    shape = getattr(value, "shape", ())
-    return (len(shape) >= 2 and math.prod(shape) > 1) or _is_nested(value)
+    if isinstance(value, list):  # Arrow's arrays come as lists of lists.
+        return bool(value) and all(isinstance(row, list) for row in value)
+    return len(shape := getattr(value, "shape", ())) >= 2 and math.prod(shape) > 1
 
 
 def _read_mapping(data: Mapping[Any, Any], options: DataOptions) -> Table:
     """Reads arrays by name, as from `np.load`, or data sets by split, as from Hugging Face."""
     names = {splits.canonical(str(name)): name for name in data}
     if not names.keys() & splits.SPELLINGS.keys():
-        arrays = {str(key): [lambda key=key: lazy_array(data[key], options)] for key in data}
+        arrays: Any = [(str(key), lambda key=key: lazy_array(data[key], options)) for key in data]
         return named_table(arrays, ORIGIN, options)
     chosen, known = splits.choose(names, ORIGIN, options.split)
     if len(chosen) > 1:
@@ -123,15 +124,8 @@ def _read_items(items: "_Items", options: DataOptions) -> Table:
             "augmentation does. A run on it resumes, but not exactly."
         )
     nbytes = len(items) * len(image_bytes(0))
-    columns |= {key: dataclasses.replace(column, nbytes=nbytes) for key, column in columns.items()}
-    if (key := label_column(table, options)) is None:
-        return table
-    if not (options.labels_from or _are_classes([items.cell(index, key) for index in probed])):
-        del columns[key]
-        return _without_labels(table)
-    if not columns[key].class_names and (names := items.stated_classes()):
-        columns[key] = Column(columns[key].read, class_names=names)  # No need to read them all.
-    return table
+    sized = {key: dataclasses.replace(column, nbytes=nbytes) for key, column in columns.items()}
+    return table.with_columns(**sized)
 
 
 class _Items:
@@ -142,8 +136,6 @@ class _Items:
         is_safe = _package(items) in THREAD_SAFE_PACKAGES
         self._lock = contextlib.nullcontext() if is_safe else threading.Lock()
         self._picture_lock = threading.Lock()
-        if not len(items):
-            raise unusable(f"{ORIGIN} is empty. Give at least one image.")
         try:
             self.places = self._places(items[0])
         except (NotImplementedError, KeyError):  # as from torch's IterableDataset
@@ -163,10 +155,13 @@ class _Items:
 
     def column(self, key: str) -> Column:
         first = self.cell(0, key)
-        if is_image(first) and key != LABEL:
+        # A class may have the name of a file, but a mask is never a class.
+        if is_image(first) and not (key == LABEL and isinstance(first, str | list)):
             return Column(lambda index: self._image(self.cell(index, key)), holds_images=True)
         features = getattr(self._items, "features", None)
         names = getattr(features.get(key), "names", ()) if isinstance(features, Mapping) else ()
+        if key == usual_label(self.places, self._options):
+            names = names or self._stated_classes()
         # Hugging Face can read a column without the images, unless a transform needs them.
         is_table = hasattr(self._items, "select_columns") and self._items.format["type"] != "custom"
 
@@ -178,12 +173,13 @@ class _Items:
             if is_table:
                 return _stacked(self._items.select_columns([key])[:][key])
             if len(self) >= ANNOUNCED_SCAN:
+                one_each([read(0)], ORIGIN)  # Attributes and boxes are refused before the wait.
                 logger.info(f"Reading all {len(self):,} items for their {key!r}.")
             return _stacked([read(index).tolist() for index in range(len(self))])
 
         return Column(read, None if names and not is_table else whole, class_names=tuple(names))
 
-    def stated_classes(self) -> tuple[str, ...]:
+    def _stated_classes(self) -> tuple[str, ...]:
         """Looks for class names where torchvision or we keep them, also behind a `Subset`."""
         items = self._items
         while hasattr(items, "dataset") and hasattr(items, "indices"):
@@ -230,50 +226,18 @@ def _stacked(cells: Any) -> np.ndarray:
         return np.empty((len(cells), 0))
 
 
-def _are_classes(values: Any) -> bool:
-    """Tells names, whole numbers and one-hot rows from attributes, masks, boxes and the like."""
-
-    def is_class(value: Any) -> bool:
-        with contextlib.suppress(ValueError, TypeError, RuntimeError):
-            if (array := as_array(value)).size == 1 and array.dtype.kind in "buifUS":
-                return array.dtype.kind != "f" or float(array.item()).is_integer()
-            return array.ndim == 1 and np.count_nonzero(array) == 1 and bool((array == 1).any())
-        return False
-
-    return all(map(is_class, itertools.islice(values, PROBED_ITEMS)))
-
-
-def _without_labels(table: Table) -> Table:
-    return table.ignoring(
-        "What stands beside each image, which is not one class. To show it to the model, pass it "
-        f"as {spell('data.given')}."
-    )
-
-
 def _is_pair(data: Any) -> bool:
-    """Tells (images, labels) from two items."""
+    """Tells (images, labels) from two items, whose second is an image or starts with one."""
     if not (isinstance(data, tuple | list) and len(data) == 2 and is_indexable(data[0])):
         return False
     images, labels = data
-    if labels is None:
-        return True
-    if isinstance(images, Mapping) or isinstance(labels, Mapping) or not is_indexable(labels):
-        return False
-    if not (len(images) and len(labels)):
-        return True
-    first_label, axes = next(iter(labels)), len(getattr(images, "shape", ()))
-    if isinstance(first_label, str):  # Two items may be (path, label).
+    if not is_indexable(labels) or isinstance(labels, Mapping):
+        return labels is None
+    first = next(iter(labels), 0)
+    if isinstance(first, str):  # Two items may be (path, label).
         return not (isinstance(images, tuple) and isinstance(data, list))
-    # A row of one image has as many axes as a grey image, but no label has so many.
-    is_batch = (
-        axes > 3 or np.ndim(first_label) < axes - 1 if axes > 1 else is_image(next(iter(images)))
-    )
-    return is_batch and not is_image(first_label)
-
-
-def _is_nested(value: Any) -> bool:
-    """Tells whether it is an image as lists of lists, which is how Arrow's arrays come."""
-    return isinstance(value, list) and bool(value) and all(isinstance(row, list) for row in value)
+    # A grey image has one axis more than a row of another, and a batch has two more than a label.
+    return not is_image(first) and (np.ndim(first), getattr(images, "ndim", 0)) != (1, 2)
 
 
 def _package(value: Any) -> str:

@@ -1,13 +1,11 @@
 """NumPy's .npy and .npz files. `np.load` cannot map an .npz, so the headers are read here."""
 
-import collections
 import functools
 import math
 import posixpath
 import struct
 import tempfile
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,42 +13,33 @@ import numpy as np
 
 from hdm_jax.data.errors import blaming, unusable
 from hdm_jax.data.options import DataOptions
-from hdm_jax.data.sources.arrays import (
-    BLOCK_BYTES,
-    array_table,
-    has_usual_names,
-    joined,
-    named_table,
-)
+from hdm_jax.data.sources.arrays import BLOCK_BYTES, Arrays, has_usual_names, named_table
 from hdm_jax.data.sources.listing import Listing
 from hdm_jax.data.sources.tars import check_room
-from hdm_jax.data.table import Table
+from hdm_jax.data.table import IMAGE, Table
 
 SMALL_ARRAY_BYTES = 128 * 2**20
 
 
 def read_npz(listing: Listing, names: list[str], options: DataOptions) -> Table:
     """Reads .npz files. Arrays of one name in several files are laid end to end."""
-    arrays = collections.defaultdict[str, list[Callable[[], Any]]](list)
+    arrays: Arrays = []
     for path in map(listing.path, names):
         with blaming(path), zipfile.ZipFile(path) as archive:
             for member in archive.infolist():
                 load = functools.cache(functools.partial(_load_member, path, member))
-                arrays[member.filename.removesuffix(".npy")].append(load)
+                arrays.append((member.filename.removesuffix(".npy"), load))
     return named_table(arrays, listing.origin, options)
 
 
 def read_npy(listing: Listing, names: list[str], options: DataOptions) -> Table:
     """Reads one array, several to lay end to end, or some named like train_x and train_y."""
     paths = list(map(listing.path, names))
-    if paths[1:] and (options.variables or has_usual_names([path.stem for path in paths])):
-        arrays = collections.defaultdict[str, list[Callable[[], Any]]](list)
-        for path in paths:
-            arrays[path.stem].append(functools.partial(load_npy, path))
-        return named_table(arrays, listing.origin, options)
-    return array_table(
-        listing.origin, joined(list(map(load_npy, paths)), listing.origin), None, options
-    )
+    are_named = paths[1:] and (options.variables or has_usual_names([path.stem for path in paths]))
+    arrays: Arrays = [
+        (path.stem if are_named else IMAGE, functools.partial(load_npy, path)) for path in paths
+    ]
+    return named_table(arrays, listing.origin, options)
 
 
 def are_single_images(listing: Listing, names: list[str]) -> bool:

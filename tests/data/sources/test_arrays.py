@@ -226,7 +226,6 @@ def test_named_arrays_as_the_channels_of_fields(tmp_path):
     dataset = open_dataset(tmp_path / "sea.npz", (6, 7, 2), variables="sst,ssh", standardise=True)
     assert_allclose(stacked(dataset), np.stack([sst, ssh], -1))
     assert [variable["name"] for variable in dataset.metadata["variables"]] == ["sst", "ssh"]
-    assert np.argwhere(dataset.record(0).missing).tolist() == [[1, 2, 0]]
 
 
 def test_masked_and_filled_cells_are_missing(tmp_path):

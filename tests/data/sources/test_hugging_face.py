@@ -80,7 +80,7 @@ def test_a_card_outranks_the_names_of_files(repository, parquet_of, read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CONFIGS.replace("true", "false"), r"small, large, other.*data\.configuration=NAME"),
+        (CONFIGS.replace("true", "false"), r"configuration must be one of small, large, other"),
         ("configs:\n- [", "README.md is truncated or damaged"),
         ("configs:\n- data_files: [{split: train}]", "README.md is truncated or damaged"),
     ],

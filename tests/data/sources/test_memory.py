@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from hdm_jax.data import open_dataset, survey
+from hdm_jax.data import open_dataset, open_source
 from hdm_jax.errors import InputError
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 5, 7, 3), np.uint8)
@@ -81,7 +81,7 @@ def test_every_kind_gives_the_same_images_and_labels(kind):
     assert_allclose([image for image, _ in dataset], PIXELS / 255, atol=1e-6)
     assert [label for _, label in dataset] == (LABELS if names else [0] * 6)
     assert dataset.class_names == names
-    found = survey(source, held_out=2)
+    found = open_source(source, subset=4).survey()
     assert (found.count, found.class_names, (*found.size, found.channels)) == (4, names, SHAPE)
     again = open_dataset(dataset, SHAPE)
     assert (again.class_names, again[5][1]) == (names, dataset[5][1])
@@ -174,23 +174,27 @@ def test_unusable_data_gets_a_short_message(source, message):
     assert len(str(error.value)) < 300
 
 
-BESIDE = [np.array([1, 0, 1]), PIXELS[0, ..., 0], {"boxes": []}, ["a", "b"], None, 0.5]
-
-
-@pytest.mark.parametrize("beside", BESIDE)
-def test_what_is_no_class_is_ignored(beside):
+@pytest.mark.parametrize("beside", [np.array([1, 0, 1]), {"boxes": []}, ["a", "b"], None, 0.5])
+def test_what_is_no_class_is_refused(beside):
     pairs = [(image, beside) for image in PIXELS]
     dicts = [{"image": image, "label": beside} for image in PIXELS]
-    for source in pairs, Indexed(pairs, classes=NAMES), dicts:
-        dataset = open_dataset(source, SHAPE)
+    for source in pairs, Indexed(pairs, classes=NAMES), dicts, (PIXELS, [beside] * 6):
+        with pytest.raises(InputError, match="labels_from='none'"):
+            open_dataset(source, SHAPE)
+        dataset = open_dataset(source, SHAPE, labels_from="none")
         assert_allclose([image for image, _ in dataset], PIXELS / 255, atol=1e-6)
-        assert dataset.class_names == ()
-    with pytest.raises(InputError, match="labels"):
-        open_dataset(dicts, SHAPE, labels_from="label")
 
 
-def test_an_array_of_attributes_is_no_labels():
-    assert open_dataset((PIXELS, np.ones((6, 40))), SHAPE).class_names == ()
+def test_attributes_are_refused_before_all_are_read():
+    items = Indexed([(PIXELS[0], np.ones(40))] * 20_000)
+    with pytest.raises(InputError, match="several labels"):
+        open_dataset(items, SHAPE)
+    assert items.reads < 100
+
+
+def test_a_mask_is_no_label():
+    for source in [(x, x[..., 0]) for x in PIXELS], [{"image": x, "label": x} for x in PIXELS]:
+        assert open_dataset(source, SHAPE).class_names == ()
 
 
 def test_which_entry_is_the_image():
