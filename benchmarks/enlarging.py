@@ -21,12 +21,18 @@ SHAPE, HELD_OUT = (256, 256, 3), 50
 
 
 class PhotoJudge:
-    """Holds photos and their 8-bit means over blocks of 2×2, saved at any JPEG `quality`."""
+    """Holds photos and their halves, shrunk by a Pillow filter and saved at any JPEG `quality`."""
 
-    def __init__(self, source: str, held_out: int = HELD_OUT, quality: int | None = None) -> None:
+    def __init__(
+        self,
+        source: str,
+        held_out: int = HELD_OUT,
+        quality: int | None = None,
+        shrinking: str = "box",
+    ) -> None:
         part: dict[str, Any] = {"held_out": held_out, "part": "held_out"} if held_out else {}
         photos = np.stack([image for image, _ in hdm_jax.open_dataset(source, SHAPE, **part)])
-        small = to_bytes(block_means(photos, 2))
+        small = np.stack([halved(photo, shrinking) for photo in to_bytes(photos)])
         if quality:
             small = np.stack([compressed(image, quality) for image in small])
         self.truth, self.small = to_bytes(photos), small.astype(np.float32) / 255
@@ -58,6 +64,13 @@ class PhotoJudge:
         return {name: round(float(value), 3) for name, value in found.items()}
 
 
+def halved(image: np.ndarray, shrinking: str) -> np.ndarray:
+    if shrinking == "box":  # Pillow would round once for each axis.
+        return to_bytes(block_means(image[None] / np.float32(255), 2))[0]
+    size = (image.shape[1] // 2, image.shape[0] // 2)
+    return np.asarray(Image.fromarray(image).resize(size, Image.Resampling[shrinking.upper()]))
+
+
 def compressed(image: np.ndarray, quality: int) -> np.ndarray:
     Image.fromarray(image).save(file := io.BytesIO(), "JPEG", quality=quality)
     return np.asarray(Image.open(file))
@@ -74,11 +87,12 @@ def main() -> None:
     parser.add_argument("models", nargs="+", help="what `load` takes")
     parser.add_argument("--held_out", type=int, default=HELD_OUT, help="0 scores every photo")
     parser.add_argument("--quality", type=int, help="save the small photos as JPEG first")
+    parser.add_argument("--filter", default="box", help="or bicubic, lanczos or bilinear")
     parser.add_argument("--temperatures", nargs="+", type=float, default=[None])
     args = parser.parse_args()
     hdm_jax.tune_cpu()
     runtime.cache_compilations()
-    judge = PhotoJudge(args.source, args.held_out, args.quality)
+    judge = PhotoJudge(args.source, args.held_out, args.quality, args.filter)
     print(json.dumps({"model": "bicubic", **judge.bicubic()}), flush=True)
     print(json.dumps({"model": "low frequencies", **judge.low_frequencies()}), flush=True)
     for name in args.models:

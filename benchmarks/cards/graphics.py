@@ -34,7 +34,7 @@ def graphic(seed: int) -> Image.Image:
                 pen.line(corners.ravel().tolist(), colour(), fine * int(random.integers(1, 6)))
             case _:
                 font = ImageFont.load_default(fine * int(random.integers(14, 48)))
-                pen.text(box[:2], "".join(random.choice(LETTERS, 6)), colour(), font)
+                pen.text((box[0], box[1]), "".join(random.choice(LETTERS, 6)), colour(), font)
     return image.reduce(fine)
 
 
