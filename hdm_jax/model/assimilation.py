@@ -46,6 +46,12 @@ def assimilate(
 
     Returns:
       The model's variables on its grid, with the dimension `member`.
+
+    Example:
+      >>> import hdm_jax
+      >>> params, key = hdm_jax.load("runs/fields"), jax.random.key(0)  # doctest: +SKIP
+      >>> stations = {"latitude": [56.4, 53.3], "longitude": [-2.9, -4.5], "t2m": [279.3, 281.6]}
+      >>> assimilate(params, key, stations, noise=0.5).std("member")  # doctest: +SKIP
     """
     options, spec = checked_options(params, options), params.spec
     refuse_options(options, ("size", "tiles"), "an analysis has the model's grid")

@@ -50,6 +50,11 @@ def forecast(
 
     Returns:
       The model's variables on its grid, with the dimensions `time` and `member`.
+
+    Example:
+      >>> import hdm_jax
+      >>> params, key = hdm_jax.load("runs/forecast"), jax.random.key(0)  # doctest: +SKIP
+      >>> forecast(params, key, "latest.nc", steps=24).mean("member")  # doctest: +SKIP
     """
     states = list(forecast_steps(params, key, start, steps, members, **options))
     return xr.concat(states, history_of(params).time, "all", "minimal", "override", join="override")
