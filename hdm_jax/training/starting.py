@@ -98,7 +98,8 @@ def find_start(
             restored_state(layout, trees), target, False, latest if leaves_finished else None
         )
     step, _, trees = checkpoints.read_latest(workdir, functools.partial(trees_to_read, layout))
-    note(logger, f"Resuming from step {step:,}.")
+    finished_at = f"The run finished at step {step:,}. Raise {spell('train.steps')} to train on."
+    note(logger, finished_at if step >= now.steps else f"Resuming from step {step:,}.")
     return Start(restored_state(layout, trees), has_decayed=step > decay_start(before))
 
 

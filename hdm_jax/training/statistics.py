@@ -19,6 +19,7 @@ from hdm_jax.training.stages import stage_batches
 
 MAX_IMAGES, MIN_IMAGES = 4096, 64
 MAX_VALUES = 2**27
+PROVENANCE = "Drawn by an hdm-jax model that was trained on this source. These are not its data."
 
 
 def data_units(config: FrozenConfigDict, dataset: Dataset) -> dict[str, Any]:
@@ -32,7 +33,7 @@ def data_units(config: FrozenConfigDict, dataset: Dataset) -> dict[str, Any]:
     if config.data.standardise or dataset.given_is_vector:
         batch = _measured_batch(dataset)
         if config.data.standardise:
-            units = _from_first_host(measure_fields(batch["image"], dataset.metadata))
+            units = _from_first_host(measure_fields(batch["image"], _marked(dataset.metadata)))
         if dataset.given_shape:
             given_units = _from_first_host(measure_fields(batch["given"], dataset.given_metadata))
     if degrades(config.degrade):
@@ -61,6 +62,15 @@ def _spectrum(spec: ModelSpec, batch: Batch) -> Spectrum:
         floor=spec.config.diffusion.power_floor,
     )
     return _from_first_host(found)
+
+
+def _marked(metadata: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Adds a line of history, since results carry their source's attributes and its credit."""
+    if not (metadata and metadata.get("attributes")):
+        return metadata
+    lines = (metadata["attributes"].get("history"), PROVENANCE)
+    history = "\n".join(str(line) for line in lines if line)
+    return metadata | {"attributes": metadata["attributes"] | {"history": history}}
 
 
 def _measured_batch(dataset: Dataset) -> Batch:

@@ -194,7 +194,9 @@ def test_fields_go_from_a_file_to_samples_in_their_own_units(tmp_path, monkeypat
         name: (("time", "lat", "lon"), fields[..., channel], {"units": unit})
         for channel, (name, unit) in enumerate({"sst": "K", "ssh": "m"}.items())
     }
-    xr.Dataset(variables, {"lat": [-30, -10, 10, 30], "lon": 45 * np.arange(8)}).to_netcdf("sea.nc")
+    xr.Dataset(
+        variables, {"lat": [-30, -10, 10, 30], "lon": 45 * np.arange(8)}, {"source": "Buoys"}
+    ).to_netcdf("sea.nc")
     config = small_config("fields", sample_every=0)
     config.data.source, config.heat.boundary = "sea.nc", "neumann,periodic"
     params = round_trip(train(config, "run"), tmp_path)
@@ -203,6 +205,7 @@ def test_fields_go_from_a_file_to_samples_in_their_own_units(tmp_path, monkeypat
     cli.main(["sample", "--workdir=run", "--num=32", "--out=out"])
     with xr.open_dataset("out/samples.nc") as file:
         assert (file.sst.units, file.lat.values.tolist()) == ("K", [-30, -10, 10, 30])
+        assert file.source == "Buoys" and "Drawn by an hdm-jax model" in file.history
         drawn = np.stack([file.sst, file.ssh], axis=-1)
     np.testing.assert_array_equal(np.isnan(drawn), np.isnan(fields[1:2]).repeat(32, axis=0))
     np.testing.assert_allclose((np.nanmean(drawn, (0, 1, 2)) - means) / deviations, 0, atol=0.15)
