@@ -120,7 +120,7 @@ def test_statistics_from_before_that_resize_are_not_reused(tiny_dinov2, tmp_path
     write_statistics(path, np.eye(8), before, preparation((8, 8, 3), True, "centre"))
     stored = read_statistics(path)
     assert stored.fits(before) and not stored.fits(network)
-    assert "another version" in stored.misfit(network)
+    assert "or the weights of" in stored.misfit(network)
 
 
 def test_features_do_not_depend_on_the_batch_and_grey_is_rgb(tiny_dinov2):
