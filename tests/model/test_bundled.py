@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from hdm_jax import InputError, load, load_config, sample
+from hdm_jax import InputError, load, load_config, restore, sample
 from hdm_jax.config import resolve
 
 
@@ -15,7 +15,9 @@ def elsewhere(tmp_path, monkeypatch):
 
 CONTINUED = {"init_from": "cifar10", "steps": 8800, "batch_size": 64}
 CONTINUED |= {"learning_rate": 2e-3, "final_decay": 0.5, "ema_decay": 0.998}
-PHOTOS = {"source": "photos.zip", "held_out": 50}
+PHOTOS = {"source": "photos_and_graphics", "held_out": 0}
+MIXED = {"init_from": "enlarge2", "steps": 23_000, "learning_rate": 1.5e-3}
+MIXED |= {"validate_every": 0, "sample_every": 8000, "checkpoint_every": 1000}
 
 
 @pytest.mark.parametrize(
@@ -23,14 +25,15 @@ PHOTOS = {"source": "photos.zip", "held_out": 50}
     [
         ("fashion_mnist", "fashion_mnist", 0, {}, {}),
         ("cifar10", "cifar10_small", 1, {}, CONTINUED),
-        ("enlarge2", "enlarge", 0, PHOTOS, {"validate_every": 2000}),
+        ("enlarge2", "enlarge", 1, PHOTOS, MIXED),
     ],
 )
 def test_it_was_trained_as_its_card_says(name, shipped, seed, data, train):
     config = load_config(shipped)
     config.seed = seed
     config.data.update(data, hold_out="random", match="place")
-    config.degrade.filter = "box"
+    if name == "enlarge2":
+        config.degrade.update(filter="mixed", jpeg=0.2)
     config.train.update(train)
     assert load(name).config == resolve(config)
 
@@ -64,3 +67,10 @@ def test_a_misspelt_or_unloaded_name_is_explained():
         load("Fashion-MNIST")
     with pytest.raises(InputError, match=r"from hdm_jax\.load"):
         sample("fashion_mnist", jax.random.key(0))
+
+
+@pytest.mark.usefixtures("optimised")
+def test_flat_saturated_patches_are_enlarged_without_stripes():
+    patches = np.broadcast_to(np.eye(3, dtype="f4")[:, None, None], (3, 16, 16, 3))
+    large = np.asarray(restore(load("enlarge2"), jax.random.key(0), patches, scale=2))
+    assert large.std(axis=(1, 2)).max() < 1 / 255
