@@ -47,11 +47,16 @@ def drawn(params):
     return np.asarray(sample(params, KEY, labels=[0, 1], batch_size=1))
 
 
-def test_it_draws_at_full_size_whatever_the_batches_and_under_jit(params, drawn):
+def test_it_draws_at_full_size_whatever_the_batches_and_under_jit_and_pmap(params, drawn):
     assert drawn.shape == (2, *SIZE, 3) == (2, *params.image_shape)
     assert params.class_names == ("0", "1")
-    jitted = jax.jit(lambda params, key: sample(params, key, labels=[0, 1]))(params, KEY)
-    np.testing.assert_allclose(jitted, drawn, atol=1e-3)
+
+    def draw(params, key):
+        return sample(params, key, labels=[0, 1])
+
+    np.testing.assert_allclose(jax.jit(draw)(params, KEY), drawn, atol=1e-3)
+    mapped = jax.pmap(draw, in_axes=(None, 0))(params, jax.vmap(jax.random.key)(np.arange(2)))
+    np.testing.assert_allclose(np.asarray(mapped)[0], drawn, atol=1e-3)
     assert np.abs(drawn[0] - drawn[1]).mean() > 0.05
 
 
