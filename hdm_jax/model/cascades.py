@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hdm_jax.config.cascade import first_size
 from hdm_jax.diffusion.arrays import is_traced, is_under_jit
 from hdm_jax.diffusion.scales import pyramid, with_places
 from hdm_jax.errors import InputError, spell
@@ -38,7 +39,7 @@ def draw_cascade(
     """Checks the options at once, and returns an iterator over batches of new pictures."""
     check_pixels(size)
     doublings = params.spec.doublings
-    small = (math.ceil(size[0] / 2**doublings), math.ceil(size[1] / 2**doublings))
+    small = first_size(size, doublings)
     first, quiet = _first_stage(params, options | Options(progress=False))
     batches = draw(FromNoise(), first, key, quiet, Inputs(), count, size=small, pick_labels=True)
 

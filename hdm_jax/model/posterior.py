@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from hdm_jax.diffusion.arrays import HashedByValue, is_traced
+from hdm_jax.diffusion.arrays import HashedByValue, is_traced, is_under_jit
 from hdm_jax.diffusion.degradation import Degradation
 from hdm_jax.diffusion.posterior import Measurement, draw_posterior, hybrid_covariance, restart_step
 from hdm_jax.diffusion.spectrum import flat_spectrum
@@ -149,8 +149,7 @@ def _prior_samples(params: Params, size: tuple[int, int]) -> Any:
     count = min(SAMPLE_VALUES // math.prod(spec.image_shape), MOST_SAMPLES)
     if count < FEWEST_SAMPLES or spec.given_shape or tuple(size) != spec.image_shape[:2]:
         return None
-    # The sum is traced under an outer `jit` even when the model is a constant.
-    traced = is_traced(jnp.add(0, 0), params)
+    traced = is_under_jit() or is_traced(params)
     return (_samples.__wrapped__ if traced else _samples)(spec, _Weights(params.weights), count)
 
 

@@ -1,42 +1,7 @@
-import io
 import struct
-import zlib
 
 import pytest
-from PIL import Image, ImageCms
-
-
-@pytest.fixture(scope="session")
-def flat_image():
-    """Encodes an image of one colour."""
-
-    def encode(colour, mode="L", size=(4, 4), format="PNG", **options):
-        buffer = io.BytesIO()
-        Image.new(mode, size, colour).save(buffer, format, **options)
-        return buffer.getvalue()
-
-    return encode
-
-
-@pytest.fixture(scope="session")
-def raw_png():
-    """Encodes PNGs that Pillow cannot write, from their header fields and packed rows."""
-
-    def chunk(kind, data):
-        return (
-            struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-        )
-
-    def encode(width, height, depth, colour_type, rows, transparent=None):
-        return (
-            b"\x89PNG\r\n\x1a\n"
-            + chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0))
-            + (chunk(b"tRNS", transparent) if transparent else b"")
-            + chunk(b"IDAT", zlib.compress(b"".join(b"\0" + row for row in rows)))
-            + chunk(b"IEND", b"")
-        )
-
-    return encode
+from PIL import ImageCms
 
 
 @pytest.fixture(scope="session")
