@@ -267,36 +267,36 @@ def open_dataset(source: Any, shape: Shape, *, part: str = "train", **fields: An
         part: "train" or "held_out".
         **fields: The `data.*` fields below, with the defaults that a config has.
 
-    Keyword Args:
-        split: The source's own split, such as "test", or "all" to ignore its splits.
-        subset: How many images to choose at random, or None for all.
-        held_out: How many of those to keep from training.
-        hold_out: "last" holds out the last block of time or whole runs of fields, and random
-            pictures. "random" holds out random fields too.
-        subset_seed: Decides the subset and the held-out images. At least 0.
-        value_range: The stored values of black and white, where they are ambiguous, or one such
-            pair for each channel.
-        images_from: The column, array or member that holds the images, where several could, or
-            "pictures" for a folder's loose image files.
-        labels_from: The column or array that holds the labels, "folders", or "none".
-        colour_profiles: Whether to convert embedded colour profiles to sRGB.
-        tfds_dir: Where TFDS keeps prepared data.
-        manual_dir: Where TFDS finds archives that must be downloaded by hand.
-        given: What a model is shown beside each image: an array or a sequence of as many images,
-            a second folder or archive whose files have the same names, or the names of other
-            columns, arrays or variables. They may be smaller by a whole factor. Numbers of
-            (count,) or (count, k) are continuous labels. An item's "given" entry is read unasked.
-        fit: "centre" resizes each image and keeps its centre. "crop" cuts random crops at the
-            file's own resolution.
-        variables: The NetCDF variables or named arrays that are the channels, in order.
-        standardise: Whether to keep the data's own units, with NaN in missing cells, for a model
-            that standardises each channel itself.
-        axes: The order of an image's axes in an array, "HWC" or "CHW", where both are plausible.
-            "HW" makes each page of a TIFF a grey image, whatever channels it declares.
-        configuration: Which of the configurations in a Hugging Face data set's card to read.
-        history: How many earlier states each field is given, for a model that forecasts.
-        match: "date" pairs given fields by their dates, and takes a repeated date as one field.
-            "place" pairs them in order, and keeps every field.
+            - `split`: The source's own split, such as "test", or "all" to ignore its splits.
+            - `subset`: How many images to choose at random, or None for all.
+            - `held_out`: How many of those to keep from training.
+            - `hold_out`: "last" holds out the last block of time or whole runs of fields, and
+              random pictures. "random" holds out random fields too.
+            - `subset_seed`: Decides the subset and the held-out images. At least 0.
+            - `value_range`: The stored values of black and white, where they are ambiguous, or one
+              such pair for each channel.
+            - `images_from`: The column, array or member that holds the images, where several could,
+              or "pictures" for a folder's loose image files.
+            - `labels_from`: The column or array that holds the labels, "folders", or "none".
+            - `colour_profiles`: Whether to convert embedded colour profiles to sRGB.
+            - `tfds_dir`: Where TFDS keeps prepared data.
+            - `manual_dir`: Where TFDS finds archives that must be downloaded by hand.
+            - `given`: What a model is shown beside each image: an array or a sequence of as many
+              images, a second folder or archive whose files have the same names, or the names of
+              other columns, arrays or variables. They may be smaller by a whole factor. Numbers of
+              (count,) or (count, k) are continuous labels. An item's "given" entry is read unasked.
+            - `fit`: "centre" resizes each image and keeps its centre. "crop" cuts random crops at
+              the file's own resolution.
+            - `variables`: The NetCDF variables or named arrays that are the channels, in order.
+            - `standardise`: Whether to keep the data's own units, with NaN in missing cells, for a
+              model that standardises each channel itself.
+            - `axes`: The order of an image's axes in an array, "HWC" or "CHW", where both are
+              plausible. "HW" makes each page of a TIFF a grey image, whatever channels it declares.
+            - `configuration`: Which of the configurations in a Hugging Face data set's card to
+              read.
+            - `history`: How many earlier states each field is given, for a model that forecasts.
+            - `match`: "date" pairs given fields by their dates, and takes a repeated date as one
+              field. "place" pairs them in order, and keeps every field.
 
     Returns:
         A `Dataset`, whose items are a float32 image in [0, 1] and its label.
