@@ -20,8 +20,12 @@ import jax
 
 from hdm_jax.devices import has_gpu_driver, usable_cores
 
-# LLVM's higher levels take longer, and the steps are no faster for them.
-COMPILER_OPTIONS: dict[str, str | int] = {"xla_backend_optimization_level": 1}
+COMPILER_OPTIONS: dict[str, str | int] = {
+    # LLVM's higher levels take longer, and the steps are no faster for them.
+    "xla_backend_optimization_level": 1,
+    # By default XLA uses only half the width of AVX-512. Other CPUs ignore the wish.
+    "xla_cpu_prefer_vector_width": 512,
+}
 # That pass drops the barriers of `networks.cpu`, and those that let `remat` save memory. This is a
 # flag and not an option, so that it also reaches a user's own `jit` of our functions.
 BARRIER_FLAGS = {"xla_disable_hlo_passes": "cse_barrier_expander"}

@@ -108,6 +108,6 @@ def test_a_flag_that_this_xla_lacks_is_left_out(monkeypatch):
 def test_an_option_that_this_xla_lacks_or_that_the_user_set_is_left_out(monkeypatch, optimised):
     monkeypatch.setitem(tuning._wanted_options, "xla_dropped_since", 1)
     monkeypatch.setenv("XLA_FLAGS", "")
-    assert tuning.compiler_options() == {"xla_backend_optimization_level": 1}
+    assert tuning.compiler_options() == tuning.COMPILER_OPTIONS
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
-    assert tuning.compiler_options() == {}
+    assert tuning.compiler_options() == {"xla_cpu_prefer_vector_width": 512}

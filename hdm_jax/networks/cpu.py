@@ -18,6 +18,11 @@ def in_use() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def apart(x: jax.Array) -> jax.Array:
+    """Has a small array computed first. Fused into a large loop, it would stop that vectorising."""
+    return _barrier(x) if in_use() else x
+
+
 def unfused(product: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """Keeps a product's input, and in the backward pass its cotangent, out of fused loops.
 

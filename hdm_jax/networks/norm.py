@@ -4,6 +4,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from hdm_jax.networks import cpu
+
 EPSILON = 1e-6
 
 
@@ -31,7 +33,7 @@ class GroupNorm(nn.Module):
         mean = group_mean(y)
         variance = jnp.maximum(group_mean(y * y) - mean**2, 0)
         gain = scale * jax.lax.rsqrt(variance + self.epsilon)
-        return (y * gain + (bias - mean * gain)).astype(x.dtype)
+        return (y * cpu.apart(gain) + cpu.apart(bias - mean * gain)).astype(x.dtype)
 
 
 class PixelNorm(nn.Module):
