@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
 from hdm_jax.diffusion.arrays import Keys, image_noise
 from hdm_jax.diffusion.editing import noise_and_denoise
@@ -27,11 +28,12 @@ from hdm_jax.diffusion.process import HeatProcess
 from hdm_jax.diffusion.samplers import Sampler
 from hdm_jax.diffusion.spectrum import Spectrum
 
-# The short run starts where the noise is this multiple of a cell's deviation.
-RESTART = 1.0
+# The short run starts where the noise is this multiple of a cell's deviation. From lower down, the
+# network has no room to build texture.
+RESTART = 4.0
 # These shares of the noise level are added to τ, at the start and in the run, so that conjugate
 # gradients converge. The noise that follows hides what they leave unmet.
-FIRST_NUGGET, NUGGET = 0.1, 0.01
+FIRST_NUGGET, NUGGET = 0.025, 0.01
 MAX_ITERATIONS, TOLERANCE = 100, 1e-3
 # A nonlinear transform is replaced by its secant over u ± SECANT, in a few Gauss–Newton steps.
 SECANT, NEWTON_STEPS = 0.25, 4
@@ -40,6 +42,8 @@ LONGEST, LEAST_SLOPE, FAR = 0.5, 0.01, 20.0
 
 # A function of a batch of fields, such as B, or the product with a covariance C.
 Map = Callable[[jax.Array], jax.Array]
+# σ → the covariance of u₀ once it has been seen with that noise. At σ = ∞ it is the prior's, C.
+Covariance = Callable[[Any], Map]
 
 
 class Measurement(NamedTuple):
@@ -69,7 +73,7 @@ def draw_posterior(
     keys: Keys,
     prior: jax.Array,
     measurement: Measurement,
-    C: Map,
+    covariance: Covariance,
     timesteps: jax.Array,
     correct: Correction | None = None,
 ) -> jax.Array:
@@ -78,7 +82,7 @@ def draw_posterior(
 
     def agree(u0: jax.Array, sigma: jax.Array) -> jax.Array:
         u0 = u0 if correct is None else correct(u0)
-        return kalman_update(u0, m, lambda u: gaussian.times_uncertainty(u, sigma), NUGGET * sigma)
+        return kalman_update(u0, m, covariance(sigma), NUGGET * sigma)
 
     def guided(u_n: jax.Array, n: jax.Array) -> jax.Array:
         now, v = process.level(n), apply_heat(process.H, u_n, process.num_steps - n)
@@ -88,7 +92,8 @@ def draw_posterior(
     first, last = process.level(timesteps[0]).sigma, process.level(timesteps[-1]).sigma
     # Draw 0 is the run's first noise, and draws 1 to N are the sampler's.
     own_noise = m.noise * image_noise(keys, process.num_steps + 1, m.values.shape[1:])
-    start = kalman_update(prior, m._replace(values=m.values + own_noise), C, FIRST_NUGGET * first)
+    perturbed = m._replace(values=m.values + own_noise)
+    start = kalman_update(prior, perturbed, covariance(jnp.inf), FIRST_NUGGET * first)
     u0 = noise_and_denoise(process, guided, sampler, keys, start, timesteps, None)
     return agree(u0, last)
 
@@ -141,26 +146,37 @@ def kalman_update(u: jax.Array, measurement: Measurement, C: Map, nugget: Any) -
         return jax.lax.fori_loop(0, steps, lambda _, u: jax.vmap(newton_step)(u, values), u)
 
 
-def hybrid_covariance(spectrum: Spectrum, samples: jax.Array | None) -> Map:
+def hybrid_covariance(gaussian: Gaussian, samples: jax.Array | None) -> Covariance:
     """Returns the covariance of the prior's `samples`, shrunk towards that of its spectrum.
 
     Samples know what a spectrum cannot, such as that coasts matter, but a few hundred of them see
     patterns that are not there. Ledoit and Wolf's (2004) rule weighs the one against the other.
     """
-
-    def spectral(u: jax.Array) -> jax.Array:
-        return spectrum.from_modes(spectrum.power * spectrum.to_modes(u))
-
+    spectrum = gaussian.spectrum
     if samples is None:
-        return spectral
-    X = (samples - samples.mean(axis=0)) / len(samples) ** 0.5
-    share = _shrinkage(spectrum, X)
+        samples, share = jnp.zeros((1, *spectrum.mean.shape[-3:])), jnp.ones(())
+    else:
+        samples = (samples - samples.mean(axis=0)) / len(samples) ** 0.5
+        share = _shrinkage(spectrum, samples)
+    # In modes, C = S + XᵀX, and the noise has the diagonal covariance N.
+    S, X = share * spectrum.power, jnp.sqrt(1 - share) * spectrum.to_modes(samples)
 
-    def hybrid(u: jax.Array) -> jax.Array:
-        sampled = jnp.tensordot(jnp.tensordot(u, X, ((1, 2, 3), (1, 2, 3))), X, 1)
-        return share * spectral(u) + (1 - share) * sampled
+    @jax.default_matmul_precision("highest")
+    def seen_with(sigma: Any) -> Map:
+        # By Woodbury's identity, (C⁻¹ + N⁻¹)⁻¹ is again a diagonal plus some YᵀY.
+        N = (sigma * gaussian.gains) ** 2
+        left, Z = 1 / (1 + S / N), (X / jnp.sqrt(S + N)).reshape(len(X), -1)
+        factor = jnp.linalg.cholesky(jnp.eye(len(X)) + Z @ Z.T)
+        Y = solve_triangular(factor, (left * X).reshape(Z.shape), lower=True)
 
-    return hybrid
+        def times(u: jax.Array) -> jax.Array:
+            modes = spectrum.to_modes(u)
+            sampled = modes.reshape(len(u), -1) @ Y.T @ Y
+            return spectrum.from_modes(left * S * modes + sampled.reshape(modes.shape))
+
+        return times
+
+    return seen_with
 
 
 def _shrinkage(spectrum: Spectrum, X: jax.Array) -> jax.Array:

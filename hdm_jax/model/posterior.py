@@ -134,7 +134,7 @@ class _Posterior:
             scene.keys._replace(keys=fresh),
             FromNoise()(scene, Inputs()),
             measurement,
-            hybrid_covariance(scene.gaussian.spectrum, samples),
+            hybrid_covariance(scene.gaussian, samples),
             scene.settings.timesteps(scene.gaussian, self.restart),
             scene.correct,
         )

@@ -71,7 +71,7 @@ def test_members_have_the_posteriors_mean_and_covariance(B, noise):
         image_keys(jax.random.key(0), np.arange(MEMBERS)),
         fields(MEMBERS, 2),
         Measurement(m.repeat(MEMBERS, axis=0), noise, times(B)),
-        hybrid_covariance(spectrum, fields(512, 3)),
+        hybrid_covariance(gaussian, fields(512, 3)),
         spectral_steps(gaussian, 10, restart_step(process, spectrum)),
     )
     members, (mean, covariance) = np.reshape(members, (MEMBERS, -1)), closed_form(B, m, noise)
@@ -80,6 +80,18 @@ def test_members_have_the_posteriors_mean_and_covariance(B, noise):
     assert np.linalg.norm(np.cov(members.T) - covariance) < 0.25 * np.linalg.norm(covariance)
     if not noise:
         np.testing.assert_allclose(members @ B.T, np.tile(m.ravel(), (MEMBERS, 1)), atol=1e-3)
+
+
+@pytest.mark.parametrize("count", [0, 20])
+def test_the_covariance_that_noise_leaves_is_that_of_dense_matrices(count):
+    process = heat_process(heat_operator(SHAPE[:2]), heat_steps=0)
+    gaussian = Gaussian(process, measure_spectrum(fields(400, 0)))
+    covariance = hybrid_covariance(gaussian, fields(count, 1) if count else None)
+    cells = np.eye(CELLS, dtype=np.float32).reshape(CELLS, *SHAPE)
+    C, left = (np.reshape(covariance(sigma)(cells), (CELLS, -1)) for sigma in (np.inf, 0.3))
+    assert C.trace() == pytest.approx(COVARIANCE.trace(), rel=0.3)
+    expected = np.linalg.inv(np.linalg.inv(C) + np.eye(CELLS) / 0.3**2)
+    np.testing.assert_allclose(left, expected, atol=1e-4)
 
 
 def test_means_of_a_bounded_variable_are_met_in_its_own_units():
