@@ -17,6 +17,7 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,8 +31,6 @@ PREFETCHED_BATCHES = 3
 TASKS_PER_BATCH = 16
 LARGE_IMAGE_VALUES = 2**15
 WAITING_CROP_VALUES = 2**29  # in the crops that are cut ahead for a global batch
-# XLA may round a division otherwise than NumPy, so each 8-bit level is looked up.
-LEVELS = 2 * as_floats(np.arange(256, dtype=np.uint8)) - 1
 
 Batch = dict[str, np.ndarray]
 
@@ -124,8 +123,18 @@ def finished_batch(batch: Mapping[str, Any]) -> dict[str, Any]:
             continue
         if mirrored is not None:
             images = jnp.where(mirrored[:, None, None, None], images[:, :, ::-1], images)
-        finished[key] = jnp.asarray(LEVELS)[images] if images.dtype == np.uint8 else images
+        finished[key] = _levels(images) if images.dtype == np.uint8 else images
     return finished
+
+
+def _levels(images: jax.Array) -> jax.Array:
+    """Takes bytes to [-1, 1], with NumPy's bits.
+
+    XLA would divide by multiplying with a rounded 1/255, and a lookup is slow. In two parts, of
+    which the first product is exact, the quotient is rounded only once.
+    """
+    x, most = images.astype(jnp.float32), 257 / 2**16
+    return 2 * (x * most + x * (1 / 255 - most)) - 1
 
 
 def _finished_on_host(images: np.ndarray, mirrored: np.ndarray | None) -> np.ndarray:

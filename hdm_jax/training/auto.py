@@ -156,7 +156,7 @@ def _choose_training(
     working = 16 if is_cpu else 32 if count < FEW_IMAGES else 128
     batch = choose("train.batch_size", math.ceil(working / jax.device_count()) * jax.device_count())
     epochs = 500 * count // batch
-    most = 100_000 if not is_cpu else 9000 if doublings else 4000
+    most = 100_000 if not is_cpu else 7500 if doublings else 4000
     steps = choose("train.steps", min(max(round(epochs, -3), 1000), most))
     choose("train.learning_rate", 3e-3 if is_cpu else 1e-3)
     choose("train.ema_decay", 0.995 if steps < 20_000 else 0.9995)
