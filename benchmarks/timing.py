@@ -26,7 +26,6 @@ class Table(NamedTuple):
     title: str
     unit: str
     rows: list[Row]
-    target: float | None = None
 
 
 def alternate(sides: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:

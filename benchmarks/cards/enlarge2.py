@@ -15,7 +15,6 @@ from hdm_jax.evaluation.pairs import bicubic, block_means
 # Where each of scikit-image's photos has detail worth a look: the top and the left of a square.
 CORNERS = {"chelsea.png": (60, 110), "astronaut.png": (60, 160)}
 SIDE, ROUNDS = 128, 5
-CLASSES = ["automobile", "bird", "horse", "ship"]
 
 
 def save_panels(rows: list[dict[str, np.ndarray]], path: Path) -> None:
@@ -42,8 +41,8 @@ def main() -> None:
     hdm_jax.tune_cpu()
     params, key = hdm_jax.load(args.model), jax.random.key(0)
 
-    def enlarged(image: np.ndarray, scale: int = 2) -> np.ndarray:
-        return np.asarray(hdm_jax.restore(params, key, image[None], scale=scale, progress=False))[0]
+    def enlarged(image: np.ndarray) -> np.ndarray:
+        return np.asarray(hdm_jax.restore(params, key, image[None], scale=2, progress=False))[0]
 
     rows = []
     for name, (top, left) in CORNERS.items():
@@ -54,10 +53,6 @@ def main() -> None:
         rows.append({title: x[top:, left:][:SIDE, :SIDE] for title, x in shown.items()})
     save_panels(rows, args.out / "enlarged.png")
     save_panels([dict(list(rows[0].items())[:2])], args.out / "before_and_after.png")
-
-    samples = np.asarray(hdm_jax.sample(hdm_jax.load("cifar10"), key, labels=CLASSES))
-    stages = [list(samples), [enlarged(sample, 4) for sample in samples]]
-    save_panels([dict(zip(CLASSES, row, strict=True)) for row in stages], args.out / "cascade.png")
 
     seconds = alternate({"256²": lambda: enlarged(small[:128, :128])}, ROUNDS)["256²"]
     print(f"To 256²: {np.median(seconds):.2f} s ({seconds.min():.2f} to {seconds.max():.2f})")

@@ -8,15 +8,21 @@ for unpacking whatever the opening has not.
 """
 
 import argparse
+import contextlib
+import multiprocessing
 import os
+import resource
+import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from benchmarks.speed.pipeline import in_new_process, peak_mebibytes
 from hdm_jax import open_dataset
 
 SIDE, READS = 32, 1000
@@ -49,6 +55,19 @@ def measure(folder: Path) -> tuple[float, ...]:
             dataset.record(index)
         marks.append(time.process_time())
     return *np.diff(marks) * (1, 1000 / READS, 1000 / READS), peak_mebibytes()
+
+
+def peak_mebibytes() -> float:
+    # On Linux, getrusage would count the parent's peak, from before this process was started.
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def main() -> None:

@@ -16,37 +16,12 @@ def share(rounds: int) -> Table:
     """Times each step with and without its network, for an upper bound on heat's share."""
     batches = {"cifar10_tiny": 16, "cifar10": 8, "lsun_church": 1}
     rows = [row for name, batch in batches.items() for row in _shares(name, batch, rounds)]
-    return Table("Heat as a share of a step", "%", rows, target=2)
-
-
-def by_K(rounds: int) -> Table:
-    small = {"model": {"channels": 32}, "train": {"batch_size": 16}}
-    sides = {
-        f"K = {K}": workloads.sampling(workloads.make_spec("cifar10", 0, heat={"K": K}, **small), 5)
-        for K in (0.01, 0.05, 0.095, 0.12)
-    }
-    rows = [Row(name, (1e3 * s).tolist()) for name, s in alternate(sides, rounds).items()]
-    return Table("Sampling time by K", " ms", rows)
+    return Table("Heat as a share of a step", "%", rows)
 
 
 def against_dense(rounds: int) -> Table:
     rows = [ratio_row(f"{side}²", _dense_and_spectral(side, rounds)) for side in (32, 64)]
-    return Table("Speed-up over the dense Cholesky step", "×", rows, target=1000)
-
-
-def by_size(rounds: int) -> Table:
-    sides, notes = {}, []
-    for side in (32, 64, 128, 256, 512, 1024):
-        arguments = _step_arguments(side)
-        step = jax.jit(hdm_jax.reverse_step).lower(*arguments).compile()
-        sides[f"{side}²"] = functools.partial(step, *arguments)
-        use = step.memory_analysis()
-        assert use is not None
-        size = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-        notes.append(f"{size / 2**20:.2f} MiB, {size / side**2:.0f} bytes a pixel")
-    timed = zip(alternate(sides, rounds).items(), notes, strict=True)
-    rows = [Row(name, (1e3 * seconds).tolist(), note) for (name, seconds), note in timed]
-    return Table("One image's reverse step, by size", " ms", rows)
+    return Table("Speed-up over the dense Cholesky step", "×", rows)
 
 
 def _shares(name: str, batch: int, rounds: int) -> list[Row]:

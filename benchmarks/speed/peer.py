@@ -17,19 +17,18 @@ from benchmarks.timing import Row, Table, alternate
 from hdm_jax.model.spec import ModelSpec
 
 SAMPLING_STEPS = 5
-# Base channels and batch. Many CPUs must emulate bfloat16, which is slow.
-SIZES = {"float32": [(128, 8), (32, 32)], "bfloat16": [(128, 2)]}
+SIZES = ((128, 8), (32, 32))  # Base channels, and batch.
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def against_diffusers(rounds: int, dtype: str, sizes: Sequence[tuple[int, int]] = ()) -> Table:
+def against_diffusers(rounds: int, dtype: str, sizes: Sequence[tuple[int, int]] = SIZES) -> Table:
     if (DEVICE == "cuda") != (jax.default_backend() == "gpu"):
         raise SystemExit("Only one of JAX and torch sees a GPU. Install both for the same device.")
     # JAX does both of these by default on a GPU.
     torch.backends.cudnn.benchmark = True
     torch.set_float32_matmul_precision("high" if DEVICE == "cuda" else "highest")
     rows = []
-    for channels, batch in sizes or SIZES[dtype]:
+    for channels, batch in sizes:
         batch = batch * 16 if DEVICE == "cuda" else batch
         spec = workloads.make_spec(
             "cifar10", model={"channels": channels, "dtype": dtype}, train={"batch_size": batch}
@@ -42,7 +41,7 @@ def against_diffusers(rounds: int, dtype: str, sizes: Sequence[tuple[int, int]] 
             seconds = alternate(sides, rounds)
             label = f"{task}, {channels} channels, batch {batch}"
             rows.append(_row(label, seconds, passes * _forward_flops(spec)))
-    return Table(f"Speed-up over diffusers, {dtype}", "×", rows, target=1)
+    return Table(f"Speed-up over diffusers, {dtype}", "×", rows)
 
 
 def _compiled(run: Callable[[], Any]) -> dict[str, Callable[[], Any]]:

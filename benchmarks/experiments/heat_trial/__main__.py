@@ -8,31 +8,15 @@ import hdm_jax
 from benchmarks.experiments.heat_trial import plan
 from benchmarks.experiments.heat_trial.confirm import confirm, retuned
 from benchmarks.experiments.heat_trial.search import search
-from benchmarks.experiments.heat_trial.small_sets import small_sets
-from benchmarks.experiments.heat_trial.trial import Row, Trial, network
+from benchmarks.experiments.heat_trial.trial import Row, Trial
 from benchmarks.experiments.heat_trial.variance import seeds_needed, variance
 from hdm_jax.cli import runtime
 
-STAGES = ("search", "variance", "confirm", "retuned", "small_sets", "ablation")
-ABLATION_SAMPLES = 200
+STAGES = ("search", "variance", "confirm", "retuned")
 
 
 def pilot(trial: Trial) -> Row:
     return variance(trial, *search(trial)[:2])
-
-
-def ablation(trial: Trial) -> None:
-    """Runs the ablation study with the paper's ancestral sampler, and no emphasis."""
-    config = trial.config({"seed": plan.SEEDS[0], "sample.sampler": "ddpm", "sample.emphasis": 1.0})
-    hdm_jax.run_study(
-        "ablation",
-        config,
-        trial.folder / "study",
-        seeds=1,
-        features=network(),
-        num=ABLATION_SAMPLES,
-        reference_num=plan.VALIDATION,
-    )
 
 
 def main() -> None:
@@ -54,8 +38,6 @@ def main() -> None:
         "variance": lambda: pilot(trial),
         "confirm": lambda: confirm(trial, search(trial), args.seeds or seeds_needed(pilot(trial))),
         "retuned": lambda: retuned(trial, args.seeds or plan.SEEDS),
-        "small_sets": lambda: small_sets(trial),
-        "ablation": lambda: ablation(trial),
     }
     for stage in args.stages:
         stages[stage]()

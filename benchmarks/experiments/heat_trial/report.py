@@ -14,14 +14,10 @@ from benchmarks.experiments.heat_trial.search import lowest_point
 from benchmarks.experiments.heat_trial.trial import Row
 from hdm_jax.evaluation.studies.results import mean_and_interval
 
-STAGES = ("search", "variance", "confirm", "controls", "retuned", "small_sets", "swing")
+STAGES = ("search", "variance", "confirm", "controls", "retuned")
 TITLES = {"cifar10": "CIFAR-10", "fashion_mnist": "Fashion-MNIST"}
 # A name in the manual → the file that a stage wrote.
-COPIES = {
-    **{f"{data}.png": f"{data}/samples.png" for data in TITLES},
-    "ablation.png": "fashion_mnist/study/ablation/plot.png",
-    "ablation.csv": "fashion_mnist/study/ablation/table.csv",
-}
+COPIES = {f"{data}.png": f"{data}/samples.png" for data in TITLES}
 _NOT_SCORES = ("data", "seed", "heat", "noise_mean")
 
 
