@@ -10,6 +10,8 @@ nav:
   - Getting started:
       - index.md
       - tutorial.md
+      - tutorial_fields.md
+      - tutorial_method.md
       - model_card.md
   - Guides:
       - data.md
@@ -43,6 +45,8 @@ nav:
 validation:
   omitted_files: warn
   anchors: warn
+
+hooks: [scripts/manual_hooks.py]
 
 plugins:
   - search

@@ -19,7 +19,7 @@ from hdm_jax.cli import (
     studying,
     training,
 )
-from hdm_jax.config import default_config, flatten, shipped_configs
+from hdm_jax.config import default_config, flatten, meanings, shipped_configs
 from hdm_jax.errors import suggestion
 from hdm_jax.model.finding import BUNDLED
 
@@ -206,13 +206,10 @@ def _add_flags(parser: argparse.ArgumentParser, command: Command) -> None:
 
 
 def _config_fields() -> str:
-    sections: dict[str, list[str]] = {}
-    for name, value in flatten(default_config()).items():
-        sections.setdefault(name.partition(".")[0], []).append(f"{name}={value}".replace(" ", ""))
-    lines = (
-        textwrap.fill("  ".join(fields), 96, initial_indent="  ", subsequent_indent="    ")
-        for fields in sections.values()
-    )
-    return "config fields and their defaults; set one with --config.FIELD=VALUE:\n" + "\n".join(
-        lines
-    )
+    defaults = flatten(default_config())
+    lines = ["config fields, which each config changes in part; set one with --config.FIELD=VALUE:"]
+    for name, meaning in meanings().items():
+        field = f"{name}={defaults[name]}".replace(" ", "")
+        text = f"  {field:<32} {meaning.replace('`', '')}"
+        lines.append(textwrap.fill(text, 100, subsequent_indent=" " * 35))
+    return "\n".join(lines).replace("%", "%%")  # argparse formats it.

@@ -1,6 +1,8 @@
-"""The default config: DDPM's settings for CIFAR-10, with heat. See docs/configuration.md."""
+"""The default config: DDPM's settings for CIFAR-10, with heat. `meanings.toml` explains it."""
 
+import tomllib
 from collections.abc import Mapping
+from importlib import resources
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -102,6 +104,12 @@ def default_config() -> ConfigDict:
 def flatten(config: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
     """Returns every field under its dotted name, such as "heat.K", and leaves out the `parts`."""
     return _dotted({name: value for name, value in config.items() if name != "parts"})
+
+
+def meanings() -> dict[str, str]:
+    """Says what each field means, under its dotted name."""
+    text = resources.files(__package__).joinpath("meanings.toml").read_text("utf-8")
+    return _dotted(tomllib.loads(text))
 
 
 def _dotted(section: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:

@@ -1,12 +1,10 @@
 import json
-import re
 
 import numpy as np
 import pytest
-from support import ROOT
 
 from hdm_jax import InputError, default_config, load_config
-from hdm_jax.config import flatten, override, replaced, resolve, shipped_configs
+from hdm_jax.config import flatten, meanings, override, replaced, resolve, shipped_configs
 from hdm_jax.model.building import build_spec
 
 SOURCE = 'from hdm_jax import load_config\n\ndef get_config():\n    return load_config("digits")\n'
@@ -97,8 +95,7 @@ def test_broken_config_files_are_explained(content, message, tmp_path):
 
 
 def test_every_field_is_documented():
-    page = (ROOT / "docs" / "configuration.md").read_text()
-    assert set(re.findall(r"^\| `([\w.]+)`", page, re.MULTILINE)) >= set(flatten(default_config()))
+    assert meanings().keys() == flatten(default_config()).keys()
 
 
 def test_a_changed_config_equals_one_written_with_that_value():
