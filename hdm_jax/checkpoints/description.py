@@ -1,4 +1,4 @@
-"""What a stored model says about itself."""
+"""The description that is stored beside a model's weights."""
 
 import base64
 import dataclasses
@@ -19,9 +19,25 @@ from hdm_jax.diffusion.spectrum import BOUNDED, Spectrum
 
 @dataclasses.dataclass(frozen=True)
 class Description:
-    """The entries that docs/checkpoints.md lists. Units of None are those of pictures.
+    """What a stored model says about itself. Arrays are stored as an `.npz` file in base64.
 
-    `network` and `preconditioning` name a user's own. They are never imported or run.
+    Attributes:
+      config: The resolved config.
+      class_names: The classes, in order. Every later entry may be null.
+      data_fingerprint: What identifies the training images.
+      image_count: How many they are.
+      spectrum: The arrays `mean`, `colours`, `power`, `periodic` and any `regression`.
+      network: The name of a user's own, which is never imported or run.
+      preconditioning: Likewise.
+      operator: The arrays of a user's own `HeatOperator`.
+      units: For fields, the `arrays` `offset`, `scale` and any `missing`, `bounds` and `knots`, and
+        the source's names, units and coordinates as `metadata`.
+      given_shape: The height, width and channels of a given image.
+      given_units: The `units` of a given field.
+      doubler_spectrum: The `spectrum` of a cascade's doubler.
+      temperature: A forecasting model's, as calibrated.
+      has_float32_ema: Whether `training/` also holds the average of any 16-bit parameters in
+        float32.
     """
 
     config: dict[str, Any]

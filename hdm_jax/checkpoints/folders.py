@@ -2,6 +2,7 @@
 
 While a step's folder is being written or removed, a file `STEP.tmp` stands beside it. The folder
 then counts only if it holds Orbax's commit file, which is written last and removed first.
+Pruning spares the latest step that has a file `STEP.keep`.
 
 Orbax's `CheckpointManager` removes files in any order, so after a kill it can list half a folder.
 """
