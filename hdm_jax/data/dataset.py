@@ -146,8 +146,9 @@ class Dataset:
     def summary(self) -> str:
         """One line on what was read."""
         splits, classes = self.source.table.splits, len(self.class_names)
+        noun = "field" if self.options.standardise else "image"
         parts = [
-            f"{len(self):,} image{'s' * (len(self) != 1)} of {'×'.join(map(str, self.shape))}",
+            f"{len(self):,} {noun}{'s' * (len(self) != 1)} of {'×'.join(map(str, self.shape))}",
             f"{classes:,} class{'es' * (classes != 1)}" if classes else "no labels",
             f"chosen from {len(self.source):,}" * (len(self) != len(self.source)),
             f"split {self.options.split} of {'/'.join(splits)}" * (len(splits) > 1),

@@ -60,7 +60,8 @@ def fill_auto_fields(
     choices = {name: values[name] for name in waiting}
     config = replaced(config, choices)
     hardware = f"{jax.device_count()} {jax.default_backend().upper()} device(s)"
-    reason = "Kept from the run" if kept else f"Chosen for {found.count:,} images on {hardware}"
+    data = f"{found.count:,} {'fields' if config.data.standardise else 'images'}"
+    reason = "Kept from the run" if kept else f"Chosen for {data} on {hardware}"
     listed = " ".join(f"{name}={value}".replace(" ", "") for name, value in choices.items())
     note(logger, f"{reason}: {listed}")
     return config

@@ -106,7 +106,8 @@ class _Loop:
         self.batches = opened(
             _batches(run.dataset, settings.batch_size, config.seed, step, config.data.flip, mesh)
         )
-        self.monitor = opened(Monitor(step, max(step, settings.steps), settings.batch_size))
+        last, noun = max(step, settings.steps), spec.units.noun
+        self.monitor = opened(Monitor(step, last, settings.batch_size, noun))
 
     @property
     def model(self) -> Params:

@@ -17,8 +17,8 @@ class Diverged(FloatingPointError):
 class Monitor:
     """Reads metrics one step late, so that the devices always have a step queued."""
 
-    def __init__(self, step: int, steps: int, batch_size: int) -> None:
-        self._batch_size = batch_size
+    def __init__(self, step: int, steps: int, batch_size: int, noun: str) -> None:
+        self._batch_size, self._noun = batch_size, noun
         self._pending: collections.deque[tuple[int, metrics.Collection]] = collections.deque()
         self._window: metrics.Collection | None = None
         self._read_step, self._first_step = step, step + 1
@@ -66,7 +66,9 @@ class Monitor:
                     )
             self._window = values if self._window is None else self._window.merge(values)
             loss, speed = self._window.compute()["loss"], self._images_per_second()
-            self._bar.set_postfix_str(f"loss {loss:.4f}, {speed:,.1f} images/s", refresh=False)
+            self._bar.set_postfix_str(
+                f"loss {loss:.4f}, {speed:,.1f} {self._noun}/s", refresh=False
+            )
             self._bar.update()
 
     def _images_per_second(self) -> float:

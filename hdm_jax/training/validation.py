@@ -59,8 +59,8 @@ class Validator:
         if advice and advice not in self._warned:
             self._warned.add(advice)
             logger.warning(
-                f"At step {step:,} the loss is {found[HELD_OUT]:.3f} on held-out images and "
-                f"{found[SEEN]:.3f} on training images. An untrained linear filter has "
+                f"At step {step:,} the loss is {found[HELD_OUT]:.3f} on held-out data and "
+                f"{found[SEEN]:.3f} on training data. An untrained linear filter has "
                 f"{found[FILTER]:.3f} and {bare_seen.mean():.3f}. {advice}"
             )
         return {name: float(value) for name, value in found.items()}
@@ -70,7 +70,7 @@ def diagnosis(step: int, held_out: float, seen: float) -> str | None:
     """Returns advice for a run in trouble, from each loss as a share of the filter's."""
     if seen < MEMORISING * held_out and seen < STALLED:
         return (
-            "The model is memorising its images, and its samples may copy them. Add images, stop "
+            "The model is memorising its data, and its samples may copy them. Add data, stop "
             f"earlier, raise {spell('model.dropout')} or lower {spell('train.crop')}."
         )
     if step >= PATIENCE and held_out > STALLED:
