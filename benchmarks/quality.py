@@ -74,12 +74,16 @@ def main() -> None:
     parser.add_argument("source", help="CIFAR-10's training images")
     parser.add_argument("models", nargs="+", help="what `load` takes, or `real` for real images")
     parser.add_argument("--half", choices=HALVES, default="reporting")
+    parser.add_argument("--sampler", help="in its default steps, instead of the model's own")
     args = parser.parse_args()
     hdm_jax.tune_cpu()
     runtime.cache_compilations()
     judge = Judge(args.source, args.half)
     for name in args.models:
-        scores = judge.scores(*judge.others) if name == "real" else judge.model(hdm_jax.load(name))
+        if name == "real":
+            scores = judge.scores(*judge.others)
+        else:
+            scores = judge.model(hdm_jax.load(name), sampler=args.sampler)
         print(json.dumps({"model": name, **scores}), flush=True)
 
 

@@ -12,11 +12,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 import hdm_jax
 from benchmarks.quality import Judge
-from benchmarks.tables import append_row, has_row, read_rows
+from benchmarks.tables import append_row, has_row
 from benchmarks.timing import alternate
 from hdm_jax.cli import runtime
 from hdm_jax.pictures import save_png, to_bytes
@@ -34,11 +33,7 @@ PEERS = {
     "diffusers-unipc": "UniPCMultistepScheduler",
 }
 CONVERGED_CALLS, ROUNDS = 50, 3
-MEASURES = {
-    "distance": "Fréchet distance",
-    "error": "Error from the converged image",
-    "seconds": "Seconds an image",
-}
+MEASURES = ("distance", "error", "seconds")
 
 
 def draw(params: hdm_jax.Params, model: str, num: int, sampler: str, calls: int) -> np.ndarray:
@@ -50,24 +45,6 @@ def draw(params: hdm_jax.Params, model: str, num: int, sampler: str, calls: int)
     options: dict[str, Any] = {"steps": calls, "guidance": 1, "emphasis": 1, "progress": False}
     options |= SAMPLERS[sampler]
     return np.asarray(hdm_jax.sample(params, jax.random.key(0), noise=noise, **options))
-
-
-def plot(rows: list[dict[str, str]], path: Path) -> None:
-    trials = sorted({(row["measure"], row["model"], row["num"]) for row in rows})
-    trials = [trial for trial in trials if trial[0] != "seconds"]
-    if not trials:
-        return
-    figure = Figure(figsize=(3.8 * len(trials), 3.2), layout="constrained")
-    for axes, trial in zip(figure.subplots(1, len(trials), squeeze=False)[0], trials, strict=True):
-        own = [row for row in rows if (row["measure"], row["model"], row["num"]) == trial]
-        for index, sampler in enumerate(SAMPLERS | PEERS):
-            points = [(int(r["calls"]), float(r["value"])) for r in own if r["sampler"] == sampler]
-            if points:
-                axes.plot(*zip(*sorted(points), strict=True), f"o-C{index}", label=sampler)
-        axes.set(title=trial[1], xlabel="Network calls", ylabel=MEASURES[trial[0]])
-        axes.set_xticks(sorted({int(row["calls"]) for row in own}))
-        axes.legend()
-    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
@@ -109,7 +86,6 @@ def main() -> None:
             row["value"] = measure(sampler, int(calls))
             append_row(args.out, row)
             print(*row.values(), flush=True)
-    plot(read_rows(args.out), args.out.with_suffix(".png"))
 
 
 if __name__ == "__main__":
