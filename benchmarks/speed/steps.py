@@ -1,5 +1,6 @@
 """Times the training steps that users of `images` wait for on a CPU, against the machine's peak."""
 
+from typing import Any
 from unittest import mock
 
 import jax
@@ -43,9 +44,10 @@ def step_flops(spec: ModelSpec) -> float:
 
 
 def _forward_flops(spec: ModelSpec) -> float:
-    def forward(weights: object, image: jax.Array) -> jax.Array:
+    def forward(weights: Any, image: jax.Array) -> jax.Array:
         return spec.denoise(weights, image, jax.numpy.array(1), None, None, spec.blank_given(1))
 
     with mock.patch.object(cpu, "in_use", lambda: False):
         lowered = jax.jit(forward).lower(spec.weight_shapes, np.zeros((1, *spec.image_shape), "f4"))
-    return lowered.cost_analysis()["flops"]
+    costs: Any = lowered.cost_analysis()
+    return costs["flops"]
