@@ -99,7 +99,16 @@ def _samples(_: Setting, names: list[str], dtypes: list[str]) -> dict[Any, np.nd
 
 
 def training(name: str, setting: Setting) -> Iterator[Row]:
-    yield Row(f"Training {name}", *setting.run(_training, name))
+    if name == "forecast" and (absent := _absent("xarray", "cf_xarray", "cf_units")):
+        yield Row(f"Training {name}", absent)
+    else:
+        yield Row(f"Training {name}", *setting.run(_training, name))
+
+
+def _absent(*modules: str) -> str | None:
+    """Says why a trial is left out, if the environment lacks what only that trial needs."""
+    lacking = [name for name in modules if not importlib.util.find_spec(name)]
+    return f"left out, for lack of {' and '.join(lacking)}" if lacking else None
 
 
 class _EnoughError(Exception):
@@ -165,8 +174,8 @@ def _losses(setting: Setting, name: str, is_killed: bool = False) -> dict[int, f
 
 
 def beside_diffusers(setting: Setting) -> Iterator[Row]:
-    if not all(map(importlib.util.find_spec, ("torch", "diffusers"))):
-        yield Row("Beside diffusers", "left out, since torch or diffusers is not installed")
+    if absent := _absent("torch", "diffusers"):
+        yield Row("Beside diffusers", absent)
         return
     for label, ratios, note in setting.run(_beside_diffusers):
         yield Row(label, f"{np.median(ratios):.2f} times as fast as diffusers' best: {note}")
