@@ -63,7 +63,8 @@ def in_batches(
 
     def batches() -> Iterator[np.ndarray]:
         placed = devices.place(arguments, devices.replicated(mesh))
-        show, unit = num > size if progress is None else progress, "block" if block else "image"
+        show = num > size if progress is None else progress
+        unit = "block" if block else params.spec.units.noun.removesuffix("s")
         with progress_bar(show, total=num, desc="Sampling", unit=unit) as bar:
             for start in range(0, num, size):
                 # The last batch repeats its last image, so that there is one shape to compile.
