@@ -27,7 +27,13 @@ if jax.__version_info__[:2] == (0, 10):
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
 runtime.tune_cpu()
-jax.config.update("jax_num_cpu_devices", 8)
+# Code for several devices takes longer to compile, so only the tests that are about them have them.
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 1)))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("devices") and jax.device_count() != 8:
+        pytest.skip("It needs JAX_NUM_CPU_DEVICES=8, as in the second pass of scripts/test.")
 
 
 @pytest.fixture(scope="session", autouse=True)

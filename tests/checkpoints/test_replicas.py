@@ -3,6 +3,8 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 
+pytestmark = pytest.mark.devices
+
 
 def stored_chunk(folder):
     with ocp.StandardCheckpointer() as reader:

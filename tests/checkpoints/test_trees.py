@@ -21,6 +21,7 @@ def random_bits(dtype, shape):
 
 
 @pytest.mark.parametrize("dtype", WIDE + NARROW)
+@pytest.mark.devices
 def test_the_checksum_is_the_sum_of_words_on_any_devices(dtype):
     array = random_bits(dtype, (8, 3))
     data, size = array.tobytes(), min(array.itemsize, 4)
@@ -31,6 +32,7 @@ def test_the_checksum_is_the_sum_of_words_on_any_devices(dtype):
         assert checksum([array[0, 0]]) == sum(words[: array.itemsize // size]) % 2**32
 
 
+@pytest.mark.devices
 def test_whatever_an_optimiser_holds_comes_back(run):
     everywhere = devices.replicated(devices.make_mesh())
     odd = {dtype: random_bits(dtype, (3,)) for dtype in WIDE + NARROW}

@@ -9,6 +9,7 @@ from hdm_jax.cli import checking, machine
 from hdm_jax.diffusion import bases
 
 
+@pytest.mark.devices
 def test_a_sound_machine_passes_and_nothing_is_left(tmp_path, capsys):
     checking.check_command(argparse.Namespace(workdir=str(tmp_path)))
     report = capsys.readouterr().out

@@ -59,6 +59,7 @@ def test_tiles_follow_one_process_at_the_full_size(params):
     np.testing.assert_allclose(found, (u0 + 1) / 2, atol=2e-4)
 
 
+@pytest.mark.devices
 def test_blocks_draw_what_one_block_would_even_with_fresh_noise(params, monkeypatch):
     whole = sample(params, KEY, 2, "ddpm", 3, size=(29, 31), tiles=True)
     monkeypatch.setattr(blocks, "BLOCK_SIDE", 19)

@@ -47,6 +47,7 @@ def drawn(params):
     return np.asarray(sample(params, KEY, labels=[0, 1], batch_size=1))
 
 
+@pytest.mark.devices
 def test_it_draws_at_full_size_whatever_the_batches_and_under_jit_and_pmap(params, drawn):
     assert drawn.shape == (2, *SIZE, 3) == (2, *params.image_shape)
     assert params.class_names == ("0", "1")

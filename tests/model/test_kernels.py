@@ -154,6 +154,7 @@ def test_heads_keep_cudnn_exactly_when_jax_accepts_them(use, network, features):
 
 
 @pytest.mark.parametrize(("network", "accumulate"), [("unet", 1), ("transformer", 2)])
+@pytest.mark.devices
 def test_a_step_with_cudnn_lowers_for_cuda(use, network, accumulate):
     use(A100)
     config = with_cudnn(tiny_config(accumulate=accumulate), network=network, remat=True, blocks=1)

@@ -37,6 +37,7 @@ def test_samples_are_distinct_images_in_the_unit_range(params, images):
     assert np.abs(sample(params, jax.random.key(1), 8, "ddpm", 3) - images).max() > 0.5
 
 
+@pytest.mark.devices
 @pytest.mark.parametrize(("num", "batch_size"), [(3, 1), (7, 3), (20, 16)])
 def test_image_i_depends_on_the_key_and_i_alone(params, images, num, batch_size):
     assert_close(sample(params, KEY, num, "ddpm", 3, batch_size=batch_size)[:8], images[:num])
@@ -46,6 +47,7 @@ def test_old_style_keys_give_the_same_images(params, images):
     np.testing.assert_array_equal(sample(params, jax.random.PRNGKey(0), 8, "ddpm", 3), images)
 
 
+@pytest.mark.devices
 def test_sample_runs_under_jit_and_pmap(params, images):
     draw = functools.partial(sample, num=2, sampler="ddpm", steps=3)
     assert_close(jax.jit(draw)(params, KEY), images[:2])

@@ -23,6 +23,8 @@ from hdm_jax.training.plans import Plan
 from hdm_jax.training.state import state_layout
 from hdm_jax.training.step import CompiledStep
 
+pytestmark = pytest.mark.devices
+
 BATCH = {"image": np.random.default_rng(0).uniform(-1, 1, (8, 8, 8, 1)).astype(np.float32)}
 
 

@@ -21,6 +21,8 @@ from hdm_jax.training.plans import Plan, usual_plan
 from hdm_jax.training.setup import prepare_run
 from hdm_jax.training.state import state_layout
 
+pytestmark = pytest.mark.devices
+
 
 class Wide(nn.Module):
     """Quick to compile, with activations that outweigh everything else."""

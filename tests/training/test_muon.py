@@ -43,6 +43,7 @@ def test_a_cpu_gets_optaxs_muon_to_the_bit(released):
 
 
 @pytest.mark.parametrize("count", [None, 2])
+@pytest.mark.devices
 def test_a_gpu_gets_the_same_update_and_state_from_one_loop_for_each_shape(
     released, monkeypatch, count
 ):

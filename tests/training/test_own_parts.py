@@ -34,6 +34,7 @@ def sixteen_bit_optimiser():
 
 
 @pytest.mark.parametrize("make", [Pixelwise, NnxPixelwise])
+@pytest.mark.devices
 def test_own_parts_train_sharded_resume_exactly_and_export(tmp_path, monkeypatch, make):
     monkeypatch.setattr(devices, "SMALLEST_SHARDED", 8)
     config = tiny_config(shard_weights=True)

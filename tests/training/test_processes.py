@@ -55,6 +55,7 @@ def bucket(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.devices
 def test_kills_and_signals_leave_the_run_bit_identical(tmp_path, monkeypatch, bucket):
     workdir = tmp_path / "broken"
     config = config_flag(tmp_path, steps=10**6, checkpoint_every=10, log_every=1)

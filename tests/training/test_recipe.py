@@ -141,6 +141,7 @@ def test_each_preconditioning_traces_with_every_use(name):
     assert shapes == [(), images.shape, images.shape, (2,)]
 
 
+@pytest.mark.devices
 def test_stratified_levels_give_one_update_however_the_batch_is_split():
     config = tiny_config(noise_levels="lognormal", crop=0.8)
     config.parts.update(network=Pixelwise(), data=LABELLED)

@@ -16,6 +16,8 @@ from hdm_jax.training.plans import Plan, fit_to_devices
 from hdm_jax.training.state import make_optimiser, shardings, state_layout
 from hdm_jax.training.step import CompiledStep
 
+pytestmark = pytest.mark.devices
+
 RANDOM = np.random.default_rng(0)
 BATCH = {
     "image": RANDOM.uniform(-1, 1, (16, 8, 8, 1)).astype(np.float32),
