@@ -18,6 +18,8 @@ from hdm_jax.evaluation.pairs import bicubic, block_means
 from hdm_jax.pictures import to_bytes
 
 SHAPE, HELD_OUT = (256, 256, 3), 50
+# Papers score the luma of BT.601, on smooth photos such as Set5's, where bicubic has 34 dB.
+LUMA, SMOOTH = np.array([65.481, 128.553, 24.966]) / 255, 31.0
 
 
 class PhotoJudge:
@@ -38,9 +40,14 @@ class PhotoJudge:
         self.truth, self.small = to_bytes(photos), small.astype(np.float32) / 255
         self.network = hdm_jax.feature_network(FEATURES)
         self.features = cached_features(self.network, self.truth)
+        self.plain = np.stack([bicubic(image, 2, (False, False)) for image in self.small])
+        self.is_smooth = self.luma_psnr(to_bytes(self.plain)) > SMOOTH
+
+    def luma_psnr(self, images: np.ndarray) -> np.ndarray:
+        return psnr(images @ LUMA[:, None], self.truth @ LUMA[:, None], 255)
 
     def bicubic(self) -> dict[str, float]:
-        return self.scores(np.stack([bicubic(image, 2, (False, False)) for image in self.small]))
+        return self.scores(self.plain)
 
     def low_frequencies(self) -> dict[str, float]:
         """Scores the true photos, cut to the frequencies that the small ones can hold."""
@@ -58,6 +65,7 @@ class PhotoJudge:
         errors = cached_features(self.network, images) - self.features
         found = {
             "psnr": psnr(images, self.truth, 255).mean(),
+            "smooth_luma_psnr": self.luma_psnr(images)[self.is_smooth].mean(),
             "feature_distance": (errors**2).sum(axis=1).mean(),
             "detail": detail(images) / detail(self.truth),
         }
@@ -93,6 +101,7 @@ def main() -> None:
     hdm_jax.tune_cpu()
     runtime.cache_compilations()
     judge = PhotoJudge(args.source, args.held_out, args.quality, args.filter)
+    print(f"{judge.is_smooth.sum()} of the {len(judge.truth)} photos are smooth.")
     print(json.dumps({"model": "bicubic", **judge.bicubic()}), flush=True)
     print(json.dumps({"model": "low frequencies", **judge.low_frequencies()}), flush=True)
     for name in args.models:
