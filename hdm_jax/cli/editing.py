@@ -68,7 +68,10 @@ def edit_command(args: argparse.Namespace) -> None:
             print(printable(f"{file} -> {path}"))
         if len(shown) < (COMPARED_PHOTOS if is_photo else MAX_PANELS // 2):
             first = after[:1] if args.colour else grey_like_files(after[:1], file, before[:1])
-            shown.append(_middles(before[0], np.asarray(first[0]), COMPARED_SIDE))
+            old, new = before[0], np.asarray(first[0])
+            if is_photo:
+                old, new = original.on_white(old), original.on_white(new, mask)
+            shown.append(_middles(old, new, COMPARED_SIDE))
     if devices.is_first_host():
         size = np.min([pair.shape[1:3] for pair in shown], axis=0)
         rows = np.concatenate(np.stack([_middles(old, new, size) for old, new in shown], axis=1))

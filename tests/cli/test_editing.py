@@ -42,6 +42,18 @@ def test_it_restores_as_python_does_and_shows_before_and_after(use_model):
     assert_array_equal(shown[58::12, 8::12], pixels_of("out/small.png"))
 
 
+def test_before_and_after_shows_transparent_parts_as_white(use_model):
+    use_model(channels=3)
+    clear = PIXELS[:4, :4].copy()
+    clear[..., 3] = [0, 0, 255, 255]
+    Image.fromarray(clear).save("clear.png")
+    cli.main(["edit", "clear.png", "--strength=0", "--out=out"])
+    shown, expected = pixels_of("out/before_and_after.png"), clear[..., :3]
+    expected[:, :2] = 255
+    assert_array_equal(shown[8:50:12, 8::12], expected)
+    assert_array_equal(shown[58::12, 8::12], expected)
+
+
 def test_inpainting_changes_only_the_masked_part_of_each_frame(use_model):
     use_model(channels=3)
     later = PIXELS.copy()

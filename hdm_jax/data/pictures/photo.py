@@ -132,6 +132,14 @@ class Photo:
                 file.write(writing.as_png(frames, duration=self._durations, **self._png))
         return path
 
+    def on_white(self, frame: np.ndarray, mask: Any = None) -> np.ndarray:
+        """Shows the first frame of `values`, or of a result, as a viewer would show its file."""
+        alpha = self._frames[0].bands[..., self._own :]
+        if not alpha.size:
+            return frame
+        opacity = self._fitted_alpha(alpha, frame.shape, mask) / ranges.extremes(alpha)[1]
+        return 1 + opacity * (frame - 1)
+
     def _read(self) -> None:
         """Reads all that the file holds, or refuses it if that could not be written again."""
         self._frames, self._tags, self._durations = list[Raster](), [], []
@@ -186,9 +194,12 @@ class Photo:
         if is_aligned:
             np.copyto(bands, old, where=is_same)
         if alpha.size:
-            ends = ranges.extremes(alpha)
-            is_hole = np.array_equal(mask, alpha[..., 0] < ends[1] / 2)  # It was erased to mark it.
-            alpha = np.full_like(alpha, ends[1]) if is_hole else alpha
-            alpha = fit_values(fit_values(alpha.astype(np.float32), before.shape), after.shape)
-            bands = np.dstack([bands, ranges.unscaled(alpha.clip(*ends), ranges.UNIT, old.dtype)])
+            alpha = self._fitted_alpha(alpha, after.shape, mask)
+            bands = np.dstack([bands, ranges.unscaled(alpha, ranges.UNIT, old.dtype)])
         return Raster(bands, frame.has_alpha, profile)
+
+    def _fitted_alpha(self, alpha: np.ndarray, shape: tuple[int, ...], mask: Any) -> np.ndarray:
+        ends = ranges.extremes(alpha)
+        is_hole = np.array_equal(mask, alpha[..., 0] < ends[1] / 2)  # It was erased to mark it.
+        alpha = (np.full_like(alpha, ends[1]) if is_hole else alpha).astype(np.float32)
+        return fit_values(fit_values(alpha, self.values.shape[1:]), shape).clip(*ends)
