@@ -22,7 +22,7 @@ DOUBLER_DEFAULTS: dict[str, Any] = {
     "given_noise": 0.04,
     "noise_mean": -1.7,
     "steps": (6, 4, 3),
-    "emphasis": 1.3,
+    "emphasis": 1.0,
     "temperature": 0.9,
 }
 # These say how the doubler samples. The others shape it, and are fixed once it has been trained.
