@@ -164,7 +164,7 @@ def _values(table: _Table, units: Fields, template: Template) -> np.ndarray:
         )
         values[:, channel] = numbers
     if np.isnan(values).all():
-        raise table.lacks(f"values in a column for one of {', '.join(names):.200}")
+        raise table.lacks(f"values in a column for {' or '.join(names):.200}")
     if (timing := table.find(*TIMING)) is not None and table.rows.iloc[:, timing].nunique() > 1:
         raise InputError(
             f"{table.origin} has several times, and one field is drawn. Keep the rows of one, or "

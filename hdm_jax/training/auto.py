@@ -93,7 +93,8 @@ def _choose_size(
         ours = tuple(max(round(side * factor / grid) * grid, 2) for side in own)
     size = choose("data.image_size", ours)
     size = (size, size) if isinstance(size, int) else size
-    if not is_asked and (size != own or not found.has_one_size):
+    # A size that an earlier run chose for other data is not news of these.
+    if not is_asked and size == ours and (size != own or not found.has_one_size):
         was = f"are {own[0]}×{own[1]}" if found.has_one_size else "differ in size"
         how = "shrunk to" if found.has_one_size else "scaled and cropped to"
         how = "learned from crops of" if on_crops else how

@@ -55,7 +55,7 @@ def check_same_run(
     if other_data := _other_data(stored, dataset, changes):
         refused += other_data
         advice += (
-            " To go on with the new images, fine-tune its model there, with "
+            " To go on with the new data, fine-tune its model there, with "
             f"{spell('train.init_from', str(workdir))}."
         )
     if refused:

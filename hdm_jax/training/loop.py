@@ -129,6 +129,8 @@ class _Loop:
         validating = not stop_signal and (ends or self._is_due(settings.validate_every))
         if not (saving or drawing or validating or self._is_due(settings.log_every)):
             return
+        if self.is_finished:  # The bar would stand at "00:00 left" through all that follows.
+            self.monitor.finish()
         self._record(saving, validating)
         if drawing:
             self._draw_grid()
@@ -194,7 +196,7 @@ class _Loop:
         """Sets a forecaster's temperature, so that its spread matches its held-out error."""
         if self.run.held_out and is_calibrated(self.spec.config):
             temperature = calibrated_temperature(devices.release(self.model), self.run.held_out)
-            note(logger, f"The held-out forecasts call for a temperature of {temperature:.2f}.")
+            note(logger, f"Held-out forecasts set the sampler's temperature to {temperature:.2f}.")
             self.spec = rebuilt(self.spec, temperature=temperature)
             self.saver.description = described(self.spec)
 

@@ -50,6 +50,11 @@ class Monitor:
     def restart_clock(self) -> None:
         self._clock_step, self._clock_time = self._read_step, time.perf_counter()
 
+    def finish(self) -> None:
+        """Waits for the last step, and says what the run is still doing."""
+        self._read(leave=0)
+        self._bar.set_description_str("Trained; now checking, saving and drawing")
+
     def close(self) -> None:
         self._bar.close()
 

@@ -80,7 +80,7 @@ def test_a_file_as_people_save_it_gives_the_same_analysis(params, analysis, tmp_
         ("277.5", "-999", "Leuchars .* far from"),
         ("277.5", "mild", "Leuchars .* 'mild' as its t2m"),
         ("99500.0", '"99,500"', "'99,500' as its msl"),
-        ("t2m,msl", "temp,pressure", "one of t2m, msl.* Its columns are name, latitude"),
+        ("t2m,msl", "temp,pressure", "for t2m or msl.* Its columns are name, latitude"),
         ("t2m", "t2m (m/s)", "cannot be converted to the model's K"),
         ("msl", "t2m", "several columns t2m"),
         ("longitude", "east", "needs the columns latitude and longitude"),
