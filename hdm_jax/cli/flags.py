@@ -212,4 +212,4 @@ def _config_fields() -> str:
         field = f"{name}={defaults[name]}".replace(" ", "")
         text = f"  {field:<32} {meaning.replace('`', '')}"
         lines.append(textwrap.fill(text, 100, subsequent_indent=" " * 35))
-    return "\n".join(lines).replace("%", "%%")  # argparse formats it.
+    return "\n".join(lines)

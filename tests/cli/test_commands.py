@@ -81,7 +81,7 @@ def test_a_real_process_fails_without_a_traceback():
 def test_help_lists_commands_configs_and_fields(capsys):
     assert failure("--help") == failure("train", "--help") == 0
     printed = capsys.readouterr().out
-    for word in ("sample", "export", "imagenet256", "heat.K=0.095", "--workdir"):
+    for word in ("sample", "export", "imagenet256", "heat.K=0.095", "--workdir", "40% of"):
         assert word in printed
 
 
