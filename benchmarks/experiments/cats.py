@@ -23,7 +23,7 @@ from hdm_jax.model.spec import DOUBLER, FIRST, ModelSpec
 from hdm_jax.pictures import to_bytes
 from hdm_jax.training.setup import prepare
 
-HELD_OUT, SAMPLES = 500, 100
+HELD_OUT, SAMPLES, SHOWN = 500, 100, 6
 # The strong heat's noise grows as about the square root of the wavenumber.
 HEATS: dict[str, dict[str, Any]] = {
     "ddpm": {"steps": 0.0},
@@ -70,9 +70,9 @@ def trained(source: str, setting: str, seed: int) -> hdm_jax.Params:
     return hdm_jax.train(config, f"runs/cats_{setting}_seed{seed}")
 
 
-def scores(params: hdm_jax.Params, real: np.ndarray, seed: int) -> dict[str, float]:
-    drawn = hdm_jax.sample(params, jax.random.key(seed), SAMPLES, spacing="spectral")
-    return {"distance": round(distance(to_bytes(drawn), real), 1)}
+def samples(source: str, setting: str, seed: int, count: int) -> np.ndarray:
+    params = trained(source, setting, seed)
+    return to_bytes(hdm_jax.sample(params, jax.random.key(seed), count, spacing="spectral"))
 
 
 def main() -> None:
@@ -87,7 +87,11 @@ def main() -> None:
     real = as_bytes(cats(args.source, HELD_OUT, "held_out"))
     for seed, setting in itertools.product(args.seeds, args.settings):
         if not has_row(args.out, run := {"setting": setting, "seed": str(seed)}):
-            append_row(args.out, run | scores(trained(args.source, setting, seed), real, seed))
+            found = distance(samples(args.source, setting, seed, SAMPLES), real)
+            append_row(args.out, run | {"distance": round(found, 1)})
+    rows = [samples(args.source, setting, args.seeds[0], SHOWN) for setting in args.settings]
+    grid = hdm_jax.image_grid(np.concatenate(rows) / 255, SHOWN)
+    grid.save(args.out.with_suffix(".jpg"), quality=90)
     print_changes(read_rows(args.out), "setting", "ddpm")
 
 
