@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
@@ -45,13 +46,13 @@ def unmatched_config(source: str, setting: str) -> ConfigDict:
 def filter_errors(stage: ModelSpec) -> tuple[np.ndarray, np.ndarray]:
     """Returns ln σ at every step, and the error of the stage's Wiener filter there."""
     assert stage.spectrum is not None
-    steps = np.arange(1, stage.process.num_steps + 1)
+    steps = jnp.arange(1, stage.process.num_steps + 1)
     errors = wiener_error(stage.spectrum, noise_power(stage.process, steps))
     return np.log(stage.process.level(steps).sigma), np.asarray(errors)
 
 
 def matched_mean(stage: ModelSpec, reference: ModelSpec) -> float:
-    error = np.interp(reference.noise_mean, *filter_errors(reference))
+    error = np.interp(np.asarray(reference.noise_mean), *filter_errors(reference))
     levels, errors = filter_errors(stage)
     return round(float(np.interp(error, errors, levels)), 2)
 
