@@ -16,7 +16,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import hdm_jax
-from benchmarks.cards.cats import as_bytes, cats, distance
+from benchmarks.cards.cats import SAMPLES, as_bytes, cats, distance
 from benchmarks.tables import append_row, has_row, print_changes, read_rows
 from hdm_jax.cli import runtime
 from hdm_jax.diffusion.spectrum import noise_power, wiener_error
@@ -24,7 +24,7 @@ from hdm_jax.model.spec import DOUBLER, FIRST, ModelSpec
 from hdm_jax.pictures import to_bytes
 from hdm_jax.training.setup import prepare
 
-HELD_OUT, SAMPLES, SHOWN = 500, 100, 6
+HELD_OUT, SHOWN = 500, 6
 # The strong heat's noise grows as about the square root of the wavenumber.
 HEATS: dict[str, dict[str, Any]] = {
     "ddpm": {"steps": 0.0},
