@@ -51,6 +51,8 @@ def spell(name: str, value: Any = None) -> str:
     if not flag:
         is_placeholder = isinstance(value, str) and value in _PLACEHOLDERS
         return f"{name}={value if is_placeholder else repr(value)}"
+    if value is True and flag == name:  # A switch of its own takes no value.
+        return f"--{flag}"
     if not isinstance(value, tuple):
         return f"--{flag}={shlex.quote(str(value))}"
     # A flag of its own takes several values as words, and a config field takes them as one.

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, failure
 
 from hdm_jax.cli import flags
-from hdm_jax.errors import InputError, spell
+from hdm_jax.errors import InputError, on_command_line, spell
 
 EVERY_COMMANDS = set.intersection(*(set(flags.names(name)) for name in flags.COMMANDS))
 
@@ -38,6 +38,16 @@ def test_a_setting_is_spelt_as_a_flag_only_by_commands_that_have_it(name, monkey
     monkeypatch.setitem(flags.COMMANDS, name, flags.COMMANDS[name]._replace(run=fail))
     message = failure(name, *shlex.split(flags.COMMANDS[name].examples[0]))
     assert set(re.findall(r"--([\w.]+)", message)) == set(flags.names(name))
+
+
+@pytest.mark.parametrize(
+    ("name", "switch"), [("sample", "tiles"), ("evaluate", "standardise"), ("data", "standardise")]
+)
+def test_a_switch_is_spelt_as_its_command_takes_it(name, switch):
+    with on_command_line(flags.names(name)):
+        advice = spell(switch, True)
+    example = shlex.split(flags.COMMANDS[name].examples[0])
+    assert getattr(flags.parse([name, *example, advice]), switch) is True
 
 
 def test_a_message_writes_out_only_the_flags_of_its_own_command():
