@@ -6,7 +6,7 @@ says which doubling this is. All images here are in the model's units.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -48,9 +48,13 @@ def draw_cascade(
         with progress_bar(show, total=count, desc="Sampling", unit="image") as bar:
             for images in batches:
                 for scale in range(doublings):
-                    images = _doubled(params, key, _shared(options), images, scale, start=start)
+                    parts = []
+                    for part in _doubled(params, key, _shared(options), images, scale, start=start):
+                        parts.append(part)
+                        if scale == doublings - 1:  # The last doubling takes most of the time.
+                            bar.update(len(part))
+                    images = _concatenated(parts)
                 start += len(images)
-                bar.update(len(images))
                 yield images
 
     return doubled()
@@ -74,7 +78,8 @@ def edit_cascade(
         for scale, (below, above) in enumerate(itertools.pairwise(scales)):
             if below.mask is not None:
                 images = (jnp if is_traced(images) else np).where(below.mask, images, below.images)
-            images = _doubled(params, key, _shared(options), images, scale, tasks[1], above)
+            parts = _doubled(params, key, _shared(options), images, scale, tasks[1], above)
+            images = _concatenated(parts)
         yield images[:, :height, :width]
 
     return edited()
@@ -91,7 +96,7 @@ def enlarge(params: Params, key: jax.Array, options: Options, images: Any, facto
     area = math.prod(images.shape[1:3]) / math.prod(params.spec.shape[:2])
     entry = int(np.clip(round(math.log(area, 4)), 0, doublings - passes))
     for scale in range(entry, entry + passes):
-        images = _doubled(params, key, options, images, scale)
+        images = _concatenated(_doubled(params, key, options, images, scale))
     return images
 
 
@@ -119,8 +124,8 @@ def _doubled(
     task: Task | None = None,
     inputs: Inputs | None = None,
     start: int = 0,
-) -> Any:
-    """Draws the images of the next `scale`. The first of them is image `start` of the key."""
+) -> Iterator[Any]:
+    """Draws the next `scale`, in batches. The first image is image `start` of the key."""
     assert params.spec.cascade is not None
     calls = params.spec.cascade.steps
     options = Options(steps=calls[min(scale, len(calls) - 1)]) | options | Options(labels=scale)
@@ -128,9 +133,9 @@ def _doubled(
     own_key = jax.random.fold_in(typed_key(key), np.uint32(MAX_IMAGES + 1 + scale))
     size = (2 * small.shape[1], 2 * small.shape[2])
     arguments = (task or FromNoise(), stages(params)[1], own_key, options, inputs, len(small))
-    return _concatenated(draw(*arguments, size=size, start=start))
+    return draw(*arguments, size=size, start=start)
 
 
-def _concatenated(batches: Iterator[Any]) -> Any:
+def _concatenated(batches: Iterable[Any]) -> Any:
     parts = list(batches)
     return (jnp if is_traced(parts) else np).concatenate(parts)

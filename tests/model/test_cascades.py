@@ -47,6 +47,14 @@ def drawn(params):
     return np.asarray(sample(params, KEY, labels=[0, 1], batch_size=1))
 
 
+def test_the_bar_moves_within_a_batch_of_the_first_stage(params, monkeypatch):
+    moves = []
+    monkeypatch.setattr("hdm_jax.model.batching.CPU_PIXELS", 16 * 16)
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, count: bar.disable or moves.append(count))
+    sample(params, KEY, 2 * jax.device_count())
+    assert moves == [jax.device_count()] * 2
+
+
 @pytest.mark.devices
 def test_it_draws_at_full_size_whatever_the_batches_and_under_jit_and_pmap(params, drawn):
     assert drawn.shape == (2, *SIZE, 3) == (2, *params.image_shape)
