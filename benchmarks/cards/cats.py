@@ -62,7 +62,11 @@ def main() -> None:
     print(f"Fréchet distance to {held_out} held-out cats: {distance(samples, real):.0f}")
     if not args.out:
         return
-    pairs = nearest(samples, real[:SAMPLES], cats(args.source, held_out, "train"))
+    training = cats(args.source, held_out, "train")
+    rows = np.random.default_rng(0).choice(len(training), SAMPLES, replace=False)
+    others = np.stack([to_bytes(training[int(row)][0]) for row in rows])
+    print(f"The same for {SAMPLES} training cats: {distance(others, real):.0f}")
+    pairs = nearest(samples, real[:SAMPLES], training)
     for name, images in {"cats": samples[:SHOWN] / 255, "cats_nearest": pairs}.items():
         hdm_jax.image_grid(images, COLUMNS).save(args.out / f"{name}.jpg", quality=90)
     seconds = alternate({"": lambda: hdm_jax.sample(params, key, 4, progress=False)}, 3)[""] / 4
