@@ -63,6 +63,21 @@ def test_the_wheel_enlarges_a_photo_offline_more_sharply_and_truly_than_bicubic(
     assert np.std(np.diff(ours, axis=0)) > 1.2 * np.std(np.diff(plain, axis=0))
 
 
+def test_the_wheel_draws_faces_of_256_pixels_offline(site, tmp_path):
+    offline = os.environ | {"PYTHONPATH": str(site), "HF_HUB_OFFLINE": "1"}
+    command = ["sample", "--model=cats", "--num=4", "--out=drawn"]
+    run(site / "bin" / "hdm-jax", *command, cwd=tmp_path, env=offline)
+    cats = [Image.open(path).convert("L") for path in sorted(tmp_path.glob("drawn/[0-9]*.png"))]
+    assert [cat.size for cat in cats] == [(256, 256)] * 4
+    # A face is more like its mirror image than like itself upside down.
+    small = np.stack([cat.reduce(8) for cat in cats]).astype(float)
+    assert np.std(small - small[:, :, ::-1]) < 0.8 * np.std(small - small[:, ::-1])
+    # The doubler adds what interpolation cannot.
+    plain = [cat.reduce(8).resize(cat.size, Image.BICUBIC) for cat in cats]
+    ours, smooth = (np.std(np.diff(np.stack(each).astype(float))) for each in (cats, plain))
+    assert ours > 1.5 * smooth
+
+
 def test_the_wheel_trains_and_samples_outside_the_checkout(site, tmp_path):
     modules = {path.relative_to(ROOT) for path in ROOT.glob("hdm_jax/**/*.py")}
     modules |= {"hdm_jax" / path.relative_to(ROOT) for path in ROOT.glob("configs/*.py")}
@@ -70,6 +85,7 @@ def test_the_wheel_trains_and_samples_outside_the_checkout(site, tmp_path):
     assert (site / "hdm_jax" / "py.typed").exists()
     assert (site / "hdm_jax" / "bundled" / "fashion_mnist.npz").stat().st_size <= 5_000_000
     assert (site / "hdm_jax" / "bundled" / "cifar10.npz").stat().st_size <= 12_000_000
+    assert (site / "hdm_jax" / "bundled" / "cats.npz").stat().st_size <= 12_000_000
     assert (site / "hdm_jax" / "bundled" / "enlarge2.npz").stat().st_size <= 6_000_000
 
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}

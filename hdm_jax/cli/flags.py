@@ -51,7 +51,11 @@ COMMANDS = {
     "sample": Command(
         drawing.sample_command,
         drawing.add_flags,
-        ["--model=fashion_mnist --labels=Sandal,Bag", "--model=runs/images --num=64"],
+        [
+            "--model=cats",
+            "--model=fashion_mnist --labels=Sandal,Bag",
+            "--model=runs/images --num=64",
+        ],
     ),
     "edit": Command(
         editing.edit_command,

@@ -46,8 +46,8 @@ def load(
     """Opens a model. Nothing that the model names is ever imported or run.
 
     Args:
-      source: A run's work folder, a file written by `export`, a bundled model ("cifar10",
-        "fashion_mnist" or "enlarge2"), or a folder or a Hugging Face name, such as
+      source: A run's work folder, a file written by `export`, a bundled model ("cats",
+        "cifar10", "fashion_mnist" or "enlarge2"), or a folder or a Hugging Face name, such as
         "google/ddpm-cifar10-32", that holds an export or a diffusers model. A run or a file of
         yours with such a name comes first.
       network: The Flax module, if the model was trained with one of your own, or a function that

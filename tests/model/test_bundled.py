@@ -15,6 +15,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 CONTINUED = {"init_from": "cifar10", "steps": 8800, "batch_size": 64}
 CONTINUED |= {"learning_rate": 2e-3, "final_decay": 0.5, "ema_decay": 0.998}
+LAST_PART = {"init_from": "cats", "steps": 3400, "checkpoint_every": 250, "log_every": 25}
 PHOTOS = {"source": "photos_and_graphics", "held_out": 0}
 MIXED = {"init_from": "enlarge2", "steps": 14_500, "learning_rate": 1.2e-3, "final_decay": 0.8}
 MIXED |= {"validate_every": 0, "sample_every": 100_000}
@@ -23,6 +24,7 @@ MIXED |= {"validate_every": 0, "sample_every": 100_000}
 @pytest.mark.parametrize(
     ("name", "shipped", "seed", "data", "train"),
     [
+        ("cats", "cats", 1, {}, LAST_PART),
         ("fashion_mnist", "fashion_mnist", 0, {}, {}),
         ("cifar10", "cifar10_small", 1, {}, CONTINUED),
         ("enlarge2", "enlarge", 2, PHOTOS, MIXED),
@@ -32,9 +34,9 @@ def test_it_was_trained_as_its_card_says(name, shipped, seed, data, train):
     config = load_config(shipped)
     config.seed = seed
     config.data.update(data)
-    if name != "enlarge2":  # These were stored in an earlier format.
+    if name in ("fashion_mnist", "cifar10"):  # These were stored in an earlier format.
         config.data.update(hold_out="random", match="place")
-    else:
+    elif name == "enlarge2":
         config.degrade.update(filter="mixed", jpeg=0.1)
         config.sample.update(emphasis=1.4, temperature=0.6)
     config.train.update(train)
