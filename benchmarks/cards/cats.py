@@ -1,7 +1,9 @@
 """Scores a model of 256² cats against those that it held out, and looks for copies among them."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,8 +25,8 @@ def cats(source: str, held_out: int, part: str) -> hdm_jax.data.Dataset:
     return hdm_jax.open_dataset(source, SHAPE, held_out=held_out, part=part)
 
 
-def as_bytes(dataset: hdm_jax.data.Dataset) -> np.ndarray:
-    return np.stack([to_bytes(image) for image, _ in dataset])
+def as_bytes(items: Iterable[Any]) -> np.ndarray:
+    return np.stack([to_bytes(image) for image, _ in items])
 
 
 def distance(images: np.ndarray, real: np.ndarray) -> float:
@@ -64,7 +66,7 @@ def main() -> None:
         return
     training = cats(args.source, held_out, "train")
     rows = np.random.default_rng(0).choice(len(training), SAMPLES, replace=False)
-    others = np.stack([to_bytes(training[int(row)][0]) for row in rows])
+    others = as_bytes(training[int(row)] for row in rows)
     print(f"The same for {SAMPLES} training cats: {distance(others, real):.0f}")
     pairs = nearest(samples, real[:SAMPLES], training)
     for name, images in {"cats": samples[:SHOWN] / 255, "cats_nearest": pairs}.items():
