@@ -21,6 +21,7 @@ PART, PLACE, MOMENT = STORAGE = "part", "place", "moment"
 # Its time in a form that compares between files and calendars: one of these, if it has any.
 DATE, TIME, COUNTED_TIME = TIMES = "date", "time", "#"
 RUN = "run"  # counts up whenever the other labels start again
+LEADS = {"=step", "=forecast_period"}
 FEWEST_RUNS = 3  # Of fewer, one is too much to hold out.
 
 
@@ -66,6 +67,11 @@ def labels_of(parts: Sequence[Part], are_equal: Callable[[Any, Any], bool] | Non
 def paired(labels: pd.DataFrame, others: pd.DataFrame, what: str, same_files: bool) -> np.ndarray:
     """Finds the row of `others` for each field. One that lacks a dimension holds all along it."""
     shared = keys(others)
+    if (LEADS & set(labels)) - set(others) and DATE in others and others[DATE].nunique() > 1:
+        raise InputError(
+            f"{what} has only dates, but the other fields have starts and lead times, so they "
+            "could pair by either. With xarray, give both the same dimensions of time."
+        )
     if same_files and RUN in shared:  # as for simulations that each have their own floor
         by_file = [PART if name == RUN else name for name in shared]
         shared = shared if others.duplicated(by_file).any() else by_file
