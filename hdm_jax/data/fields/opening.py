@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from hdm_jax.data.fields import cf
+from hdm_jax.data.fields.grib import open_grib
 from hdm_jax.data.fields.libraries import NETCDF_LOCK, netCDF4, xr
 from hdm_jax.data.table import watch
 from hdm_jax.errors import InputError
@@ -104,10 +105,10 @@ def open_files(source: Any) -> list[File]:
         raise InputError(f"{path} does not exist. Give a file of fields, or a folder of them.")
     if not (paths := [path] if path.is_file() or _is_zarr(path) else _files_of_fields(path)):
         raise InputError(f"{path} holds no NetCDF, GRIB or Zarr. Give a file of fields.")
-    return list(map(_open, paths))
+    return [file for each in paths for file in _open(each)]
 
 
-def _open(path: Path) -> File:
+def _open(path: Path) -> list[File]:
     needed = "zarr" if path.is_dir() else "cfgrib" if GRIB.search(path.name) else "netCDF4"
     if not importlib.util.find_spec(needed):
         raise InputError(f"xarray needs {needed} to read {path}. Run: pip install {needed}")
@@ -115,6 +116,8 @@ def _open(path: Path) -> File:
     # A Zarr store's folders change as its chunks are replaced.
     check_unchanged = watch([path, *path.glob("*"), *path.glob("*/c")] if engine else [path])
     with NETCDF_LOCK, _blaming(path), warnings.catch_warnings(action="ignore"):
+        if needed == "cfgrib":
+            return [File(each, path, check_unchanged) for each in open_grib(path, **DECODING)]
         if path.is_file():
             _check_whole(path)
         # Unlike a data set's own `close`, that of its store works each time that it has reopened.
@@ -123,7 +126,7 @@ def _open(path: Path) -> File:
         close()
     # Zarr keeps no order, and lists as the disk does.
     ordered = dataset[sorted(dataset.variables, key=str)] if engine else dataset
-    return File(_with_places(ordered), path, check_unchanged, close)
+    return [File(_with_places(ordered), path, check_unchanged, close)]
 
 
 def _as_dataset(data: Any) -> xr.Dataset:

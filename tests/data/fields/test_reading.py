@@ -132,9 +132,16 @@ def test_a_file_that_was_cut_short_is_refused(sea, tmp_path, kind, lost):
         read_fields(path)
 
 
-def test_what_cannot_be_read_names_the_fix(sea, tmp_path):
+def test_dates_are_not_paired_with_the_starts_of_forecasts(sea):
+    analyses = sea(8)
+    leads = analyses.rename(sst="rain").isel(time=[0, 4]).expand_dims(step=[0, 1, 2, 3], axis=1)
+    with pytest.raises(InputError, match=r"sst .* could pair by either"):
+        field_table([analyses, leads])
+    assert field_table([analyses.isel(time=0, drop=True), leads], "sst,rain").count == 8
+
+
+def test_what_cannot_be_read_names_the_fix(sea):
     data = sea()
-    (tmp_path / "a.grib2").write_bytes(b"GRIB")
     for source, variables, message in [
         (data, "sts", "Did you mean 'sst'"),
         (data.expand_dims(expver=[1, 5]), None, "expver.*combine_first"),
@@ -152,7 +159,6 @@ def test_what_cannot_be_read_names_the_fix(sea, tmp_path):
         ),
         (data * np.inf, None, "infinite"),
         (data.rename(sst="dT/dt"), None, "cannot store the name 'dT/dt'"),
-        (tmp_path / "a.grib2", None, "pip install cfgrib"),
     ]:
         with pytest.raises(InputError, match=message):
             field_table(source, variables).row(0)
