@@ -38,9 +38,11 @@ def is_tfds_name(source: str, options: DataOptions) -> bool:
 def read_tfds(name: str, options: DataOptions) -> Table:
     """Reads one split of a TFDS data set, which is prepared on first use."""
     if fault := import_fault():
-        raise unusable(
-            f"the path {name} does not exist, and TFDS cannot be imported ({str(fault)[:200]}). "
-            "On Colab, run `pip install 'tensorflow-metadata<1.17.3'` and restart."
+        raise FileNotFoundError(
+            f"{spell('data.source')}: the folder or file {name} does not exist. Set "
+            f"{spell('data.source', 'PATH')} to one that does. If it is a TFDS name, TFDS cannot "
+            f"be imported ({str(fault)[:200]}). On Colab, run "
+            "`pip install 'tensorflow-metadata<1.17.3'` and restart."
         )
     import tensorflow_datasets as tfds
 

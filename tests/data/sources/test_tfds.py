@@ -166,7 +166,8 @@ def test_when_tfds_cannot_be_imported(name, monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(importlib, "import_module", as_on_colab)
-    with pytest.raises(InputError, match=f"{name} does not exist.*install 'tensorflow-metadata<"):
+    advice = rf"{name} does not exist\. Set data\.source=PATH.*install 'tensorflow-metadata<"
+    with pytest.raises(FileNotFoundError, match=advice):
         open_dataset(name, SHAPE)
 
 
