@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from hdm_jax.data import read_fields
+from hdm_jax.data.fields import field_table
 from hdm_jax.errors import InputError
 
 HOURS = range(12)
@@ -67,6 +68,8 @@ def test_no_forecast_is_dropped_for_another_of_the_same_time(tmp_path):
     runs = [[message(h, run, step=h - run) for h in HOURS[2:]] for run in (0, 1)]
     with pytest.raises(InputError, match=r"several forecasts.*grib_copy"):
         read_fields(written(tmp_path / "a.grib2", runs[0] + runs[1]))
+    split = [written(tmp_path / f"{number}.grib", run) for number, run in enumerate(runs)]
+    assert field_table(split, by_place=True).count == 2 * len(HOURS[2:])
 
 
 @pytest.mark.parametrize("kept", [0, -50])
