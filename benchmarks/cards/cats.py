@@ -34,15 +34,28 @@ def distance(images: np.ndarray, real: np.ndarray) -> float:
     return hdm_jax.frechet_distance(*(cached_features(network, each) for each in (images, real)))
 
 
+def shrunk(images: np.ndarray) -> np.ndarray:
+    return block_means(images / np.float32(255), FACTOR)
+
+
+def neighbours(queries: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each query's least distance, and its row among the images and then their mirrors."""
+    both = np.concatenate([among, among[:, :, ::-1]])  # It saw them mirrored too.
+    search = NearestNeighbors(n_neighbors=1).fit(both.reshape(len(both), -1))
+    distances, indices = search.kneighbors(queries.reshape(len(queries), -1))
+    return distances[:, 0], indices[:, 0]
+
+
 def nearest(samples: np.ndarray, unseen: np.ndarray, training: hdm_jax.data.Dataset) -> np.ndarray:
     """Prints how near each set comes to the training cats, and returns the closest pairs."""
     small = np.concatenate([block_means(image[None], FACTOR) for image, _ in training])
-    both = np.concatenate([small, small[:, :, ::-1]])  # It saw them mirrored too.
-    search = NearestNeighbors(n_neighbors=1).fit(both.reshape(len(both), -1))
-    for name, images in {"Unseen cats": unseen, "Samples": samples}.items():
-        queries = block_means(images / np.float32(255), FACTOR).reshape(len(images), -1)
-        distances, indices = (found[:, 0] for found in search.kneighbors(queries))
+    for name, images in {"Unseen cats": unseen[:SAMPLES], "Samples": samples}.items():
+        distances, indices = neighbours(shrunk(images), small)
         print(f"{name}: median {np.median(distances):.1f}, least {distances.min():.1f}")
+    # A plain picture is near to every cat, but a copy is nearer to those that were seen.
+    share = np.mean(distances < neighbours(shrunk(samples), shrunk(unseen))[0])
+    chance = len(small) / (len(small) + len(unseen))
+    print(f"Nearer to a training cat than to any unseen one: {share:.0%}; by chance, {chance:.0%}")
     closest = np.argsort(distances)[:COLUMNS]
     places = (divmod(int(index), len(small)) for index in indices[closest])
     twins = [training[row][0][:, :: -1 if is_mirrored else 1] for is_mirrored, row in places]
@@ -68,7 +81,7 @@ def main() -> None:
     rows = np.random.default_rng(0).choice(len(training), SAMPLES, replace=False)
     others = as_bytes(training[int(row)] for row in rows)
     print(f"The same for {SAMPLES} training cats: {distance(others, real):.0f}")
-    pairs = nearest(samples, real[:SAMPLES], training)
+    pairs = nearest(samples, real, training)
     for name, images in {"cats": samples[:SHOWN] / 255, "cats_nearest": pairs}.items():
         hdm_jax.image_grid(images, COLUMNS).save(args.out / f"{name}.jpg", quality=90)
     seconds = alternate({"": lambda: hdm_jax.sample(params, key, 4, progress=False)}, 3)[""] / 4
