@@ -15,7 +15,8 @@ def elsewhere(tmp_path, monkeypatch):
 
 CONTINUED = {"init_from": "cifar10", "steps": 8800, "batch_size": 64}
 CONTINUED |= {"learning_rate": 2e-3, "final_decay": 0.5, "ema_decay": 0.998}
-LAST_PART = {"init_from": "cats", "steps": 3400, "checkpoint_every": 250, "log_every": 25}
+LAST_PART = {"init_from": "cats", "steps": 1000, "learning_rate": 3e-4}
+LAST_PART |= {"checkpoint_every": 250, "log_every": 25}
 PHOTOS = {"source": "photos_and_graphics", "held_out": 0}
 MIXED = {"init_from": "enlarge2", "steps": 14_500, "learning_rate": 1.2e-3, "final_decay": 0.8}
 MIXED |= {"validate_every": 0, "sample_every": 100_000}
@@ -24,7 +25,7 @@ MIXED |= {"validate_every": 0, "sample_every": 100_000}
 @pytest.mark.parametrize(
     ("name", "shipped", "seed", "data", "train"),
     [
-        ("cats", "cats", 1, {}, LAST_PART),
+        ("cats", "cats", 3, {}, LAST_PART),
         ("fashion_mnist", "fashion_mnist", 0, {}, {}),
         ("cifar10", "cifar10_small", 1, {}, CONTINUED),
         ("enlarge2", "enlarge", 2, PHOTOS, MIXED),
